@@ -1,0 +1,1 @@
+"""Files in and out. No vendor detail gets past this package."""

@@ -1,0 +1,141 @@
+"""ISMRMRD XML as a vendor-neutral header.
+
+Converters have written many slightly invalid headers, which a parser bound to the schema
+rejects. This one reads only the elements that it needs, wherever they are.
+"""
+
+import math
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+from rawsnr.errors import RawSnrError
+from rawsnr.io.twix_header import PRESCAN_DWELL_US
+from rawsnr.scan.header import Header, Ramp
+
+MAX_XML_BYTES = 16 * 2**20
+
+
+def parse_xml(path: Path, xml: bytes) -> Element:
+    """The tree, without namespaces."""
+    xml = xml.strip(b"\0 \r\n\t")
+    try:
+        text = xml.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        text = xml.decode("latin-1")
+    text = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "", text)
+    if re.search(r"<!\s*(DOCTYPE|ENTITY)", text, re.IGNORECASE):
+        raise RawSnrError(
+            f"{path}: the XML header declares a DOCTYPE or entities, which ISMRMRD does not use "
+            "and rawsnr does not expand. Remove them, or convert the scan again."
+        )
+    text = re.sub(r"^<\?xml[^>]*>", "", text)
+    text = re.sub(r"&(?!(?:amp|lt|gt|quot|apos|#\d+|#x[\da-fA-F]+);)", "&amp;", text)
+    try:
+        root = ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise RawSnrError(
+            f"{path}: the XML header is damaged ({error}). Convert the scan again."
+        ) from None
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root
+
+
+def number(node: Element | None, location: str) -> float | None:
+    try:
+        value = float(node.findtext(location) or "") if node is not None else math.nan
+    except ValueError:
+        return None
+    return value if math.isfinite(value) else None
+
+
+def _text(node: Element, location: str) -> str:
+    return (node.findtext(location) or "").strip()
+
+
+def _parameters(node: Element | None) -> dict[str, float]:
+    children = node if node is not None else ()
+    return {_text(child, "name"): number(child, "value") or 0.0 for child in children}
+
+
+def limit(root: Element, counter: str, which: str) -> int | None:
+    value = number(root.find("encoding"), f"encodingLimits/{counter}/{which}")
+    return int(value) if value is not None and 0 <= value < 2**16 else None
+
+
+def describe(root: Element, container: str, n_samples: int) -> Header:
+    """The header. `n_samples` is an image line's length."""
+    encoding = root.find("encoding")
+
+    def triple(space: str, quantity: str) -> list[float]:
+        return [number(encoding, f"{space}/{quantity}/{axis}") or 0.0 for axis in "xyz"]
+
+    encoded, encoded_fov = triple("encodedSpace", "matrixSize"), triple("encodedSpace", "fieldOfView_mm")
+    matrix, fov = triple("reconSpace", "matrixSize"), triple("reconSpace", "fieldOfView_mm")
+    oversampling = [1.0, 1.0, 1.0]
+    for axis in range(3):
+        matrix[axis], fov[axis] = matrix[axis] or encoded[axis], fov[axis] or encoded_fov[axis]
+        if fov[axis] and encoded_fov[axis]:
+            oversampling[axis] = max(encoded_fov[axis] / fov[axis], 1.0)
+        elif matrix[axis]:
+            oversampling[axis] = max(encoded[axis] / matrix[axis], 1.0)
+    trajectory = _text(root, "encoding/trajectory").lower() or "cartesian"
+    if trajectory == "epi" and oversampling[0] == 1 and n_samples == 2 * encoded[0]:
+        oversampling[0] = 2.0  # the Siemens EPI stylesheet leaves the oversampling out
+    if encoded[2] <= 1:
+        oversampling[2] = 1.0
+
+    system = "acquisitionSystemInformation"
+    siemens = "siemens" in _text(root, f"{system}/systemVendor").lower()
+    protocol = _text(root, "measurementInformation/protocolName")
+    ramp = _ramp(root)
+    last_slice, last_repetition = (limit(root, name, "maximum") for name in ("slice", "repetition"))
+    bandwidth = number(root, f"{system}/relativeReceiverNoiseBandwidth")
+    tr_ms = number(root, "sequenceParameters/TR")
+    date = _text(root, "measurementInformation/seriesDate") or _text(root, ".//studyDate")
+    return Header(
+        format=f"ISMRMRD ({container})",
+        siemens=siemens,
+        system=" ".join(_text(root, f"{system}/system{key}") for key in ("Vendor", "Model")).strip(),
+        protocol=protocol,
+        date=date if re.fullmatch(r"\d{4}-\d\d-\d\d", date) else None,
+        channel_labels=tuple(_text(c, "coilName") for c in root.iterfind(f"{system}/coilLabel")),
+        matrix=(int(matrix[0]), int(matrix[1]), int(matrix[2])),
+        fov_mm=(fov[0], fov[1], fov[2]),
+        oversampling=(oversampling[0], oversampling[1], oversampling[2]),
+        ramp=ramp,
+        last_line=limit(root, "kspace_encoding_step_1", "maximum") or None,
+        last_partition=limit(root, "kspace_encoding_step_2", "maximum") or None,
+        n_slices=last_slice + 1 if last_slice else None,
+        n_repetitions=last_repetition + 1 if last_repetition else None,
+        tr_ms=tr_ms if tr_ms and tr_ms > 0 else None,
+        te_ms=tuple(number(te, ".") or 0.0 for te in root.iterfind("sequenceParameters/TE")),
+        flip_angle=number(root, "sequenceParameters/flipAngle_deg"),
+        noise_bandwidth=bandwidth if bandwidth and 0.3 < bandwidth < 1.2 else None,
+        noise_dwell_origin="line headers" + (", as the converter assumed it" if siemens else ""),
+        receiver_band=siemens,
+        prescan=protocol in PRESCAN_DWELL_US,
+        unsupported=_unsupported(root, trajectory, ramp),
+    )
+
+
+def _ramp(root: Element) -> Ramp | None:
+    timing = _parameters(root.find("encoding/trajectoryDescription"))
+    if not timing.get("flatTopTime") or not timing.get("rampUpTime"):
+        return None
+    up, flat = timing["rampUpTime"], timing["flatTopTime"]
+    duration = timing.get("numSamples", 0) * timing.get("dwellTime", 0)
+    down = timing.get("rampDownTime") or up
+    return Ramp(up, flat, down, timing.get("acqDelayTime", 0.0), duration or None)
+
+
+def _unsupported(root: Element, trajectory: str, ramp: Ramp | None) -> str | None:
+    user = {name.lower(): value for name, value in _parameters(root.find("userParameters")).items()}
+    factor = number(root, ".//multiband/multiband_factor") or user.get("multibandfactor", 1)
+    if factor > 1:
+        return f"multiband (simultaneous multi-slice, factor {factor:g})"
+    if trajectory not in ("cartesian", "epi") and ramp is None:
+        return f"non-Cartesian ({trajectory[:40]})"
+    return None

@@ -1,0 +1,72 @@
+"""Image series that are too long for memory, kept in the temporary folder."""
+
+import os
+import tempfile
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import prod
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from rawsnr.errors import RawSnrError
+
+
+class Scratch:
+    """A C-ordered array in a file, which goes away with the object that made it.
+
+    Tasks write their own parts, also from other processes. Plain reads and writes keep the data
+    out of resident memory, which a memory map would not.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: type) -> None:
+        self.shape, self.dtype = shape, np.dtype(dtype)
+        with _explained():
+            descriptor, name = tempfile.mkstemp(prefix="rawsnr-", suffix=".scratch")
+            self.path = Path(name)
+            weakref.finalize(self, self.path.unlink, missing_ok=True)
+            with os.fdopen(descriptor, "wb") as file:
+                file.truncate(prod(shape) * self.dtype.itemsize)
+
+    @contextmanager
+    def _at(self, index: tuple[int, ...], mode: str) -> Iterator[Any]:
+        padded = index + (0,) * (len(self.shape) - len(index))
+        with _explained(), self.path.open(mode) as file:
+            file.seek(int(np.ravel_multi_index(padded, self.shape)) * self.dtype.itemsize)
+            yield file
+
+    def write(self, index: tuple[int, ...], values: np.ndarray) -> None:
+        """Write values from a leading index on."""
+        with self._at(index, "r+b") as file:
+            file.write(np.ascontiguousarray(values, self.dtype).data)
+
+    def read(self, index: tuple[int, ...], shape: tuple[int, ...] | None = None) -> np.ndarray:
+        """The sub-array at a leading index, or values of the given shape from there on."""
+        values = np.empty(shape or self.shape[len(index) :], self.dtype)
+        with self._at(index, "rb") as file:
+            file.readinto(values.data)
+        return values
+
+    def copy_to(self, target: BinaryIO) -> None:
+        with self.path.open("rb") as file:
+            while chunk := file.read(2**22):
+                target.write(chunk)
+
+    def mapped(self) -> np.ndarray:
+        """The array, read on demand. Changes to it stay in memory."""
+        array = np.memmap(self.path, self.dtype, "c", shape=self.shape)
+        array.owner = self  # type: ignore[attr-defined]
+        return array
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RawSnrError(
+            f"The temporary folder cannot hold the image series ({error}). Point TMPDIR at a "
+            "folder with more room, which every worker can reach."
+        ) from None

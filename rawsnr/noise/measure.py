@@ -1,0 +1,185 @@
+"""Find the noise in a scan, check it and measure it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rawsnr.errors import RawSnrError, require
+from rawsnr.noise.checks import channel_faults, interference, spiking_lines
+from rawsnr.noise.covariance import noise_covariance
+from rawsnr.noise.model import NoiseModel
+from rawsnr.noise.spectrum import choose_bandwidth, power_spectrum
+from rawsnr.scan.lines import image_lines, most_common, noise_lines
+from rawsnr.scan.model import Scan
+
+# 64 MB. With 32 channels that is 262,144 samples each, and an SD to 0.1%.
+_MOST_VALUES = 2**23
+_NOTABLE_SD_ERROR = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseMeasurement:
+    model: NoiseModel
+    spectrum: np.ndarray | None = None
+    dead_channels: tuple[int, ...] = ()
+    spiking_lines: int = 0
+    interference_khz: tuple[float, ...] = ()
+    no_rf_run: Scan | None = None
+
+
+def find_noise_lines(scan: Scan, n_channels: int | None = None) -> tuple[Scan, np.ndarray] | None:
+    """The measurement that holds a scan's own noise, and the lines.
+
+    An earlier noise measurement wins over lines in the scan, which are often few. Lines with
+    another channel count, such as the body coil's, serve only to explain the mismatch.
+    """
+    found = [(source, noise_lines(source.lines)) for source in (*scan.companions, scan)]
+    found = [(source, lines) for source, lines in found if len(lines)]
+    for source, lines in found:
+        matching = lines[source.lines["channels"][lines] == (n_channels or scan.n_channels)]
+        if len(matching):
+            return source, matching
+    for source, lines in found:
+        channels = source.lines["channels"][lines]
+        return source, lines[channels == channels.max()]
+    return None
+
+
+def measure_own_noise(scan: Scan) -> NoiseMeasurement | None:
+    found = find_noise_lines(scan)
+    return _measure_noise_lines(scan, *found) if found else None
+
+
+def measure_noise_file(scan: Scan, n_channels: int | None = None) -> NoiseMeasurement:
+    """Noise from a no-RF run, or else from the noise lines of any raw file."""
+    imaging = image_lines(scan.lines)
+    found = find_noise_lines(scan, n_channels)
+    if len(imaging) and not scan.header.prescan:
+        imaging = _equally_shaped(scan, imaging[scan.lines["channels"][imaging] == scan.n_channels])
+        excess = _excess_at_centre(scan, imaging)
+        if excess is None:
+            return _measure(scan, imaging, f"{scan.name} (no-RF run)", is_run=True)
+        require(
+            found,
+            f"{scan.name} has no noise lines, and is not a no-RF run: it holds signal (the centre "
+            f"of k-space has {excess:.3g} times the power of the rest). Use a run with the "
+            "transmitter voltage at zero, or a file with noise lines.",
+        )
+    if found is None:
+        raise RawSnrError(f"{scan.name} holds no noise lines and no image lines. Give another file.")
+    return _measure_noise_lines(scan, *found)
+
+
+def _measure_noise_lines(scan: Scan, source: Scan, lines: np.ndarray) -> NoiseMeasurement:
+    where = "" if source is scan else f" of {source.header.protocol or 'another measurement'}"
+    label = f"{scan.name} (noise lines{where})"
+    return _measure(source, _equally_shaped(source, lines), label, is_run=False)
+
+
+def _equally_shaped(scan: Scan, indices: np.ndarray) -> np.ndarray:
+    samples = scan.lines["samples"][indices]
+    indices = indices[samples == most_common(samples)]
+    dwell = scan.lines["dwell_us"][indices]
+    return indices[(dwell == dwell[0]) | np.isnan(dwell)]
+
+
+def _read(scan: Scan, indices: np.ndarray, most_values: int) -> np.ndarray:
+    """Samples of lines spread evenly over the scan, without those marked for discarding."""
+    first = scan.lines[indices[0]]
+    count = max(1, most_values // (int(first["samples"]) * int(first["channels"])))
+    chosen = indices[np.linspace(0, len(indices) - 1, min(count, len(indices))).astype(int)]
+    kept = slice(int(first["discard_pre"]), max(int(first["samples"]) - int(first["discard_post"]), 0))
+    samples = scan.read(chosen)[..., kept]
+    require(samples.shape[2] >= 4, f"{scan.name}: its lines are too short to measure noise.")
+    with np.errstate(invalid="ignore"):
+        floats = samples.view(np.float32)
+        sane = max(-floats.min(), floats.max()) < 1e15
+    require(
+        sane,
+        f"{scan.name}: its noise holds non-finite (NaN or infinite) or absurd samples. The file "
+        "is damaged; export it again.",
+    )
+    return samples
+
+
+def _excess_at_centre(scan: Scan, imaging: np.ndarray) -> float | None:
+    """Power at the centre of k-space over that of the rest, if it is more than chance."""
+    central = np.ones(len(imaging), bool)
+    for counter in ("line", "partition"):
+        values = scan.lines[counter][imaging].astype(int)
+        centre = int(scan.lines[f"centre_{counter}"][imaging[0]]) or (values.max() + 1) // 2
+        distance = np.abs(values - centre)
+        central &= distance <= distance[central].min() + 1
+
+    def power(indices: np.ndarray) -> np.ndarray:
+        return (np.abs(_read(scan, indices, 2**20)).astype(float) ** 2).sum(axis=1)
+
+    at_centre, typical = power(imaging[central]), power(imaging)
+    level = np.median(typical.mean(axis=0)[np.argsort(typical.mean(axis=0))[: typical.shape[1] // 2 + 1]])
+    profile = np.convolve(at_centre.mean(axis=0), np.full(3, 1 / 3), "valid")
+    chance = 1 + 7 / np.sqrt(len(at_centre)) + 4 / np.sqrt(len(typical))
+    excess = profile.max() / max(level, 1e-60)
+    return float(excess) if excess > max(chance, 1.5) else None
+
+
+def _measure(scan: Scan, indices: np.ndarray, source: str, is_run: bool) -> NoiseMeasurement:
+    samples = _read(scan, indices, _MOST_VALUES)
+    n_lines, n_channels, line_samples = samples.shape
+    require(
+        np.abs(samples[:: max(1, n_lines // 16)]).max() > 1e-17,
+        f"{source}: every noise sample is zero. Give a measured noise scan with --noise.",
+    )
+    spiking = spiking_lines(samples)
+    require(
+        spiking.mean() <= 0.5,
+        f"{source} holds signal or continual spikes: {spiking.sum()} of {n_lines} lines have "
+        "peaks far above the noise. Use a scan with the transmitter voltage at zero.",
+    )
+    messages = []
+    if spiking.any():
+        samples = samples[~spiking]
+        messages.append(f"{spiking.sum()} of {n_lines} lines hold spikes, and are left out")
+    n_samples = len(samples) * line_samples
+    require(
+        n_samples > n_channels,
+        f"{source} has too few noise samples: {n_samples} cannot give the covariance of "
+        f"{n_channels} channels. Give a no-RF run with --noise.",
+    )
+    covariance = noise_covariance(samples)
+    require(covariance.real.max() > 1e-34, f"{source}: the noise is zero. Give a measured scan.")
+    labels = scan.header.channel_labels if len(scan.header.channel_labels) == n_channels else ()
+    dead, faults = channel_faults(covariance, labels)
+    messages += faults
+    dwell_us = float(str(scan.lines["dwell_us"][indices[0]]))  # 3.1, not 3.0999999
+    dwell_us = dwell_us if 0 < dwell_us < 1e5 else 0.0
+    spectrum, bin_error = power_spectrum(samples, covariance)
+    peaks = interference(spectrum, bin_error, len(samples))
+    khz = (peaks - line_samples // 2) / line_samples * 1000 / (dwell_us or np.nan)
+    if len(peaks):
+        listed = ", ".join(f"{frequency:.1f}" for frequency in khz[:5])
+        messages.append(
+            f"narrow-band interference at {listed} kHz from the centre frequency. It counts as "
+            "noise everywhere, although it shows in a few columns only"
+        )
+    bandwidth, bandwidth_origin, shape = choose_bandwidth(spectrum, bin_error, scan.header)
+    if (sd_error := 0.5 / np.sqrt(n_samples)) > _NOTABLE_SD_ERROR or n_samples < 100 * n_channels:
+        messages.append(
+            f"only {n_samples} noise samples. SNR₀ is uncertain by {sd_error:.1%}, and combines "
+            f"that whiten overstate it by about {n_channels / (n_samples - n_channels):.1%}. A "
+            "no-RF run, given with --noise, does better"
+        )
+    model = NoiseModel(
+        covariance=covariance,
+        labels=labels,
+        dwell_us=dwell_us,
+        bandwidth=bandwidth,
+        filter_shape=shape,
+        n_samples=n_samples,
+        line_samples=line_samples,
+        source=source,
+        dwell_origin="the run's own readout" if is_run else scan.header.noise_dwell_origin,
+        bandwidth_origin=bandwidth_origin,
+        warnings=tuple(f"{source}: {message}." for message in messages),
+    )
+    n_spiking, run = int(spiking.sum()), scan if is_run else None
+    return NoiseMeasurement(model, spectrum, tuple(dead), n_spiking, tuple(khz.tolist()), run)

@@ -1,0 +1,121 @@
+"""The channel images of one excitation, frame by frame."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rawsnr.errors import RawSnrError
+from rawsnr.parallel import stop_if_cancelled
+from rawsnr.recon.axes import Axis
+from rawsnr.recon.frames import Frames
+from rawsnr.recon.ghost import ghost_phase
+from rawsnr.recon.kernels import transform_frame, transform_lines
+from rawsnr.recon.readout import PackedReadout, Readout
+from rawsnr.scan.stores import Block, LineStore
+
+# Squares of larger values overflow single precision; scanners write values near 1e-3.
+_LARGEST_VALUE = 1e15
+
+
+@dataclass(frozen=True, eq=False)
+class FourierImages:
+    """A picklable recipe for the zero-filled images of a slice, or of a slab's partitions."""
+
+    name: str  # for messages
+    store: LineStore
+    frames: Frames
+    readout: Readout
+    phase_axis: Axis
+    n_channels: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.readout.axis.size, self.phase_axis.size
+
+    @property
+    def n_volumes(self) -> int:
+        return len(self.frames.spans)
+
+    def volumes(self, numbers: Iterable[int], partition: int = 0) -> Iterator[np.ndarray]:
+        """Images as (voxel, channel). Each is valid until the next is asked for."""
+        transform = _FrameTransform(self)
+        n_averages = self.frames.spans.shape[1]
+        image = np.empty((self.shape[0] * self.shape[1], self.n_channels), np.complex64)
+        further = np.empty_like(image) if n_averages > 1 else image
+        for volume in numbers:
+            stop_if_cancelled()
+            transform.run((volume, 0, partition), image)
+            for average in range(1, n_averages):
+                transform.run((volume, average, partition), further)
+                image += further
+            # Every sample reaches every voxel of its channel, so one voxel tells.
+            if not np.abs(image[0].view(np.float32)).max() < _LARGEST_VALUE:
+                raise RawSnrError(
+                    f"{self.name}: volume {volume + 1} holds non-finite (NaN or infinite) or "
+                    "absurd samples. The file is damaged; export it again."
+                )
+            yield image
+
+    def hybrid(self) -> np.ndarray:
+        """The first frame, transformed along the readout only: (row, x, channel)."""
+        readout = self.readout.packed()
+        block, lines, phase = self.read((0, 0, 0), readout, None)
+        polarities = np.ascontiguousarray(lines["reversed"])
+        planar = transform_lines(
+            block.buffer, block.starts, block.stride, polarities, readout, phase, self.n_channels
+        )
+        return planar[..., : self.n_channels] + 1j * planar[..., self.n_channels :]
+
+    def read(
+        self, cell: tuple[int, int, int], readout: PackedReadout, reuse: Block | None
+    ) -> tuple[Block, np.ndarray, np.ndarray]:
+        """A frame's samples, its lines, and the phase that each polarity needs."""
+        lines, count = self.frames.lines(cell)
+        shape = self.n_channels, self.readout.n_samples
+        buffer, starts, stride = self.store.fetch(lines["offset"], lines["corrected"], shape, reuse)
+        phase = readout.phase
+        if count < len(lines):
+            polarities = np.ascontiguousarray(lines["reversed"][count:])
+            navigators = transform_lines(
+                buffer, starts[count:], stride, polarities, readout, phase, self.n_channels
+            )
+            phase = ghost_phase(navigators, polarities, phase)
+        return Block(buffer, starts[:count], stride), lines[:count], phase
+
+
+class _FrameTransform:
+    """Holds the buffers, and the phase-encoding operator of the latest set of rows."""
+
+    def __init__(self, images: FourierImages) -> None:
+        self._images = images
+        self._readout = images.readout.packed()
+        self._block: Block | None = None
+        self._rows: tuple[int, int] | None = None
+
+    def run(self, cell: tuple[int, int, int], image: np.ndarray) -> None:
+        self._block, lines, phase = self._images.read(cell, self._readout, self._block)
+        if self._rows != (rows := (int(lines["row"][0]), len(lines))):
+            self._rows = rows
+            self._prepare(lines["row"])
+        transform_frame(
+            *self._block,
+            np.ascontiguousarray(lines["reversed"]),
+            self._readout,
+            phase,
+            self._pairs,
+            self._waves,
+            self._hybrid,
+            image.view(np.float32).reshape(*self._images.shape, -1),
+        )
+
+    def _prepare(self, rows: np.ndarray) -> None:
+        images, axis = self._images, self._images.phase_axis
+        distances, pair = np.unique(np.abs(rows), return_inverse=True)
+        self._pairs = np.full((len(distances), 2), -1)
+        self._pairs[pair, (rows < 0).astype(int)] = np.arange(len(rows))
+        # Positions 0, -1, -2, ... all lie on the grid; their conjugates are those at +y.
+        waves = axis.transform(distances, images.readout.sign)[axis.size // 2 :: -1].conj()
+        self._waves = np.array([waves.real, waves.imag], np.float32) / images.frames.spans.shape[1]
+        shape = images.shape[0], 2, len(distances), 2 * images.n_channels
+        self._hybrid = np.empty(shape, np.float32)

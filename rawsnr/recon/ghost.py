@@ -1,0 +1,61 @@
+"""EPI ghost correction from navigator lines. It only turns phases, so noise is unchanged."""
+
+import numpy as np
+
+from rawsnr.compiled import kernel
+
+
+@kernel
+def ghost_phase(navigators: np.ndarray, polarities: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """`phase` (polarity, x) with half of the linear odd-even phase error given to each polarity.
+
+    Navigators are planar (line, x, 2 × channel). Averaging the first and third of the usual
+    three cancels the phase that off-resonance adds between them.
+    """
+    n_lines, n_columns, n_values = navigators.shape
+    n_channels = n_values // 2
+    mismatch = np.zeros(n_columns, np.complex128)
+    sums = np.empty((2, n_values), np.float64)
+    for x in range(n_columns):
+        sums[:] = 0
+        for line in range(n_lines):
+            polarity = np.int64(polarities[line])
+            for v in range(n_values):
+                sums[polarity, v] += navigators[line, x, v]
+        re = im = 0.0
+        for c in range(n_channels):
+            re += sums[1, c] * sums[0, c] + sums[1, n_channels + c] * sums[0, n_channels + c]
+            im += sums[1, n_channels + c] * sums[0, c] - sums[1, c] * sums[0, n_channels + c]
+        mismatch[x] = complex(re, im)
+    offset, slope = _fit_line(mismatch)
+    corrected = np.empty_like(phase)
+    for x in range(n_columns):
+        half = np.exp(0.5j * (offset + slope * (x - n_columns // 2)))
+        corrected[0, x], corrected[1, x] = phase[0, x] * half, phase[1, x] * half.conjugate()
+    return corrected
+
+
+@kernel
+def _fit_line(mismatch: np.ndarray) -> tuple[float, float]:
+    """Offset and slope of the phase: first without unwrapping, then by weighted least squares."""
+    count = len(mismatch)
+    steps = total = 0j
+    for x in range(count - 1):
+        steps += mismatch[x + 1] * mismatch[x].conjugate()
+    slope = np.arctan2(steps.imag, steps.real)
+    for x in range(count):
+        total += mismatch[x] * np.exp(-1j * slope * (x - count // 2))
+    offset = np.arctan2(total.imag, total.real)
+    for _ in range(2):
+        w = wx = wxx = we = wxe = 0.0
+        for index in range(count):
+            x = index - count // 2
+            left = mismatch[index] * np.exp(-1j * (offset + slope * x))
+            weight = abs(left)
+            w, wx, wxx = w + weight, wx + weight * x, wxx + weight * x * x
+            we, wxe = we + left.imag, wxe + left.imag * x
+        determinant = w * wxx - wx * wx
+        if determinant > 1e-9 * w * wxx:
+            offset += (wxx * we - wx * wxe) / determinant
+            slope += (w * wxe - wx * we) / determinant
+    return offset, slope

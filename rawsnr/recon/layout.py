@@ -1,0 +1,234 @@
+"""Sort a scan's lines into series of whole volumes. Nothing here reads samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rawsnr.errors import RawSnrError, require, require_choice
+from rawsnr.grid import Grid
+from rawsnr.recon.axes import Axis, fourier_axis, located, stack_grid, stack_slices
+from rawsnr.recon.counters import AVERAGES, REPEATS, Assignment, assign, combined, ranks, refuse
+from rawsnr.recon.frames import Frames, build_frames
+from rawsnr.recon.readout import Readout, build_readout
+from rawsnr.recon.sampling import Sampling, sample_slice, whole_volumes
+from rawsnr.scan.header import MAX_IMAGE_VALUES, MAX_MATRIX
+from rawsnr.scan.lines import TICK_S
+from rawsnr.scan.model import Scan
+
+_MOST_SERIES = 1024
+_MOST_ACCELERATION = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Excitation:
+    """One slice, or one slab of a 3D scan."""
+
+    frames: Frames
+    readout: Readout
+    reference: np.ndarray  # indices of its calibration lines
+    neighbours: np.ndarray | None  # all its lines, kept only for calibration
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """One series: an echo, set, cardiac phase and slice group."""
+
+    suffix: str
+    grid: Grid
+    excitations: list[Excitation]
+    phase_axis: Axis
+    partition_axis: Axis
+    partitions: np.ndarray  # acquired steps from the centre
+    acceleration: int
+    dwell_us: float
+    te_ms: float | None
+
+    @property
+    def n_volumes(self) -> int:
+        return len(self.excitations[0].frames.spans)
+
+    @property
+    def n_averages(self) -> int:
+        return int(self.excitations[0].frames.spans.shape[1])
+
+    @property
+    def is_3d(self) -> bool:
+        return len(self.partitions) > 1
+
+    @property
+    def is_epi(self) -> bool:
+        return bool(0 < self.excitations[0].frames.first_volume()["reversed"].mean() < 1)
+
+
+def lay_out(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) -> list[Layout]:
+    """The series of a scan, or the reason why it cannot be reconstructed."""
+    require_choice("--averages", averages, AVERAGES)
+    require_choice("--repeats", repeats, REPEATS)
+    assignment = assign(scan, averages, repeats, warnings)
+    by_slice = _split(scan.lines["slice"])
+    numbers = {name: ranks(values) for name, values in assignment.series.items()}
+    members = _split(ranks(combined(*numbers.values())))
+    require(
+        len(members) <= _MOST_SERIES and len(by_slice) <= MAX_MATRIX,
+        f"{scan.name} claims more than {_MOST_SERIES} series or {MAX_MATRIX} slices. The file "
+        "is probably damaged; export it again.",
+    )
+    layouts = []
+    for chosen in members.values():
+        suffix = "".join(
+            f"_{name}-{number[chosen[0]] + 1}" for name, number in numbers.items() if number.any()
+        )
+        layouts += _lay_out_series(scan, assignment, chosen, by_slice, suffix, warnings)
+    if not layouts[0].grid.located and scan.header.format != "arrays":
+        warnings.append(
+            f"{scan.name} has no geometry (its directions or slice positions are unset). The "
+            "maps carry voxel sizes only, and slices are in the order of their counter."
+        )
+    if not all(scan.header.fov_mm):
+        warnings.append(f"{scan.name} does not state its whole field of view; 1 mm stands in.")
+    return layouts
+
+
+def check_reference(scan: Scan, layout: Layout) -> None:
+    """Refuse an accelerated series that cannot calibrate a GRAPPA kernel."""
+    factor = layout.acceleration
+    needed = factor + 4  # the smallest kernel, at four positions
+    for excitation in layout.excitations if factor > 1 else ():
+        found = len(excitation.reference)
+        lack = f"only {found} consecutive reference lines" if found > 1 else "no reference lines"
+        require(
+            found >= needed,
+            f"{scan.name} is accelerated (R = {factor}) but has {lack}; GRAPPA needs at least "
+            f"{needed} in each slice. Export the scan with its reference lines, or give a run "
+            "that has them with --calibration.",
+        )
+        require(
+            np.all(scan.lines["channels"][excitation.reference] == scan.n_channels),
+            f"{scan.name}: its reference lines have another channel count than its images.",
+        )
+
+
+def _split(values: np.ndarray) -> dict[int, np.ndarray]:
+    """The positions of each distinct value."""
+    order, counts = np.argsort(values, kind="stable").astype(np.int32), np.bincount(values)
+    present = np.flatnonzero(counts)
+    return dict(zip(present.tolist(), np.split(order, np.cumsum(counts[present])[:-1]), strict=True))
+
+
+def _lay_out_series(
+    scan: Scan,
+    assignment: Assignment,
+    chosen: np.ndarray,
+    by_slice: dict[int, np.ndarray],
+    suffix: str,
+    warnings: list[str],
+) -> list[Layout]:
+    lines, header = scan.lines, scan.header
+    indices = assignment.indices[chosen]
+    example = lines[indices[0]]
+    for name in ("samples", "discard_pre", "discard_post"):
+        require(
+            not np.ptp(lines[name][indices]),
+            f"{scan.name}: image lines of one series differ in length, which rawsnr cannot "
+            "reconstruct. If the scan is an ordinary one, the file is damaged; export it again.",
+        )
+    partitions = np.flatnonzero(np.bincount(lines["partition"][indices]))
+    is_3d = len(partitions) > 1
+    if is_3d and np.median(np.diff(partitions[:4])) > 1:
+        raise refuse(scan, "accelerated 3D (undersampled partitions: 2D acceleration or CAIPIRINHA)")
+    volume, average = assignment.volume[chosen], ranks(assignment.average[chosen])
+    shape = int(volume.max()) + 1, int(average.max()) + 1, int(np.ptp(partitions)) + 1
+    slices = _split(lines["slice"][indices])
+    if np.prod(shape, dtype=float) * len(slices) > 4 * len(indices):
+        raise RawSnrError(
+            f"{scan.name}: most lines that its counters imply are missing. The file is damaged or "
+            "its sampling is not Cartesian; export it again."
+        )
+    samplings: dict[int, Sampling] = {}
+    for counter, part in slices.items():
+        partition = lines["partition"][indices[part]] - partitions[0]
+        cells = np.ravel_multi_index((volume[part], average[part], partition), shape)
+        samplings[counter] = sample_slice(lines, indices[part], cells, shape, by_slice[counter])
+    factor = max(sampling.acceleration for sampling in samplings.values())
+    if factor > 1 and is_3d:
+        raise refuse(scan, "accelerated 3D (GRAPPA or CAIPIRINHA, in one or two directions)")
+    if factor > _MOST_ACCELERATION:
+        raise refuse(scan, f"{factor}-fold accelerated")
+    n_volumes, first, last = whole_volumes(scan, samplings, factor, int(partitions[-1]), warnings)
+
+    phase_axis = fourier_axis(header, 1, first, last, int(example["centre_line"]))
+    partition_axis = Axis(1, 1.0, int(partitions[0]), header.fov_mm[2] or 1.0)
+    if is_3d:
+        centre = int(example["centre_partition"])
+        partition_axis = fourier_axis(header, 2, int(partitions[0]), int(partitions[-1]), centre)
+    first_frame = next(iter(samplings.values())).indices[: last - first + 1]
+    is_epi = 0 < lines["reversed"][first_frame].mean() < 1
+    readout = build_readout(scan.name, header, example, header.ramp)
+    _require_sane(scan, readout.axis, phase_axis, partition_axis, last - first + 1, len(partitions))
+    excitations = {}
+    for counter, sampling in samplings.items():
+        counts = sampling.counts[:n_volumes]
+        kept, neighbours = sampling.indices[: counts.sum()], by_slice[counter]
+        frames = build_frames(lines, kept, counts, phase_axis.centre, neighbours)
+        place = scan.placements.get(counter)
+        shifted = readout.shifted(place.readout_offset_mm if place else 0.0)
+        calibration = neighbours if factor > 1 else None
+        excitations[counter] = Excitation(frames, shifted, sampling.reference, calibration)
+    if is_epi and not all(each.frames.has_navigators for each in excitations.values()):
+        warnings.append(f"{scan.name} is EPI without navigator lines, so ghosts are not corrected.")
+
+    places = {counter: scan.placements[counter] for counter in slices if counter in scan.placements}
+    is_located = len(places) == len(slices) and located(places)
+    stacks = stack_slices(places) if is_located else [sorted(slices)]
+    stacks = [[counter] for stack in stacks for counter in stack] if is_3d else stacks
+    tr_s = _volume_time(scan, next(iter(samplings.values())), n_volumes)
+    echo = int(example["echo"])
+    repeated = assignment.series["echo"][chosen[0]] != echo
+    return [
+        Layout(
+            suffix=suffix + (f"_group-{number}" if len(stacks) > 1 else ""),
+            grid=stack_grid(
+                (readout.axis, phase_axis, partition_axis),
+                len(stack),
+                [places[counter] for counter in stack] if is_located else [],
+                tr_s,
+            ),
+            excitations=[excitations[counter] for counter in stack],
+            phase_axis=phase_axis,
+            partition_axis=partition_axis,
+            partitions=partitions - partition_axis.centre,
+            acceleration=factor,
+            dwell_us=float(str(example["dwell_us"])),
+            te_ms=header.te_ms[echo] if echo < len(header.te_ms) and not repeated else None,
+        )
+        for number, stack in enumerate(stacks, 1)
+    ]
+
+
+def _require_sane(
+    scan: Scan, read: Axis, phase: Axis, partition: Axis, n_lines: int, n_partitions: int
+) -> None:
+    sizes = read.size, phase.size, partition.size
+    require(
+        max(sizes) <= MAX_MATRIX
+        and read.size * phase.size * scan.n_channels <= MAX_IMAGE_VALUES
+        and phase.size <= 16 * n_lines
+        and partition.size <= 16 * n_partitions,
+        f"{scan.name}: a matrix of {sizes} with {scan.n_channels} channels, from {n_lines} lines, "
+        f"is outside the limits ({MAX_MATRIX} per axis, 16 per acquired line, {MAX_IMAGE_VALUES} "
+        "values a slice). The header is probably damaged; export the file again.",
+    )
+
+
+def _volume_time(scan: Scan, sampling: Sampling, n_volumes: int) -> float | None:
+    """The protocol's TR, unless the time stamps show that a volume takes several."""
+    nominal = scan.header.tr_ms / 1000 if scan.header.tr_ms else None
+    if n_volumes < 2:
+        return nominal
+    per_volume = sampling.counts.sum(axis=(1, 2))[:n_volumes]
+    ticks = scan.lines["ticks"][sampling.indices[np.cumsum(per_volume) - per_volume]]
+    steps = np.diff(ticks.astype(float))
+    # Rounding to ticks averages out; a pause or midnight does not.
+    typical = steps[np.abs(steps - np.sort(steps)[len(steps) // 2]) <= 1]
+    measured = float(typical.mean()) * TICK_S
+    return measured if measured > 1.5 * (nominal or 0) else nominal

@@ -1,0 +1,152 @@
+"""A series with its noise: the operators, and what they make of Ψ₀."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rawsnr.errors import require
+from rawsnr.noise.image import ImageNoise
+from rawsnr.noise.model import NoiseModel
+from rawsnr.parallel import Workers
+from rawsnr.recon.correction import check_factors, corrected_covariance
+from rawsnr.recon.fourier import FourierImages
+from rawsnr.recon.frames import build_frames
+from rawsnr.recon.layout import Excitation, Layout, check_reference
+from rawsnr.recon.readout import build_readout
+from rawsnr.recon.replicas import NoiseStore
+from rawsnr.recon.slab import StagedImages, stage_slab
+from rawsnr.recon.slices import Slice
+from rawsnr.scan.lines import Kind
+from rawsnr.scan.model import Scan
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    scan: Scan
+    layout: Layout
+    noise: NoiseModel | None  # in this scan's channel order
+    covariance: np.ndarray | None  # Ψ₀, at this series' dwell time
+    kernel_source: "Series | None" = None  # the run whose GRAPPA kernel to use, if not this one
+
+    @classmethod
+    def of(
+        cls, scan: Scan, layout: Layout, noise: NoiseModel | None, warnings: list[str]
+    ) -> "Series":
+        check_factors(scan)
+        if noise is None:
+            return cls(scan, layout, None, None)
+        noise = noise.matched(scan.name, scan.n_channels, scan.channel_labels)
+        known = 0 < layout.dwell_us < 1e5
+        if not known and not noise.dwell_us:
+            warnings.append(f"{scan.name} states no dwell times; the noise is taken to share its.")
+        require(
+            known == bool(noise.dwell_us),
+            f"{noise.source} states no dwell time, so its noise cannot be scaled. Give "
+            "--noise-dwell in µs."
+            if known
+            else f"{scan.name} states no dwell time, so noise cannot be scaled to it. Fill in "
+            "the dwell time of its lines.",
+        )
+        covariance = noise.covariance * (noise.dwell_us / layout.dwell_us if known else 1)
+        covariance = corrected_covariance(scan, covariance, noise.bandwidth, warnings)
+        return cls(scan, layout, noise, covariance)
+
+    @property
+    def name(self) -> str:
+        return self.scan.name
+
+    @cached_property
+    def density(self) -> np.ndarray:
+        """Noise power per FFT bin of an image line, relative to Ψ₀."""
+        assert self.noise is not None
+        header, n_samples = self.scan.header, self.layout.excitations[0].readout.n_samples
+        sampled_alike = n_samples == self.noise.line_samples and np.isclose(
+            self.noise.dwell_us, self.layout.dwell_us
+        )
+        if header.receiver_band or header.oversampling[0] > 1 or sampled_alike:
+            return self.noise.density(n_samples)
+        return np.full(n_samples, 1 / self.noise.bandwidth)  # oversampling was already removed
+
+    @cached_property
+    def column_gains(self) -> np.ndarray:
+        """1 / b² of the zero-filled images, as (excitation, x)."""
+        layout = self.layout
+        by_offset: dict[float, np.ndarray] = {}
+        gains = []
+        for each in layout.excitations:
+            offset = round(each.readout.offset_mm, 1)
+            if offset not in by_offset:
+                by_offset[offset] = each.readout.noise_gain(self.density)
+            share = each.frames.first_volume()["reversed"].mean()
+            filled = each.frames.lines_per_average / layout.n_averages
+            filled /= layout.phase_axis.period * layout.partition_axis.period
+            gains.append(filled * ([1 - share, share] @ by_offset[offset]))
+        return np.array(gains)
+
+    @property
+    def b(self) -> float:
+        return float(self.column_gains.mean() ** -0.5)
+
+    def fourier_images(self) -> list[FourierImages]:
+        scan, axis = self.scan, self.layout.phase_axis
+        return [
+            FourierImages(scan.name, scan.store, each.frames, each.readout, axis, scan.n_channels)
+            for each in self.layout.excitations
+        ]
+
+    def slices(self, workers: Workers) -> list[Slice]:
+        """The slices in order of position. For a 3D scan this runs the partition transform."""
+        layout = self.layout
+        references = (self.kernel_source or self).references()
+        slices = []
+        for index, images in enumerate(self.split(self.fourier_images(), workers)):
+            excitation = 0 if layout.is_3d else index
+            noise = None
+            if self.covariance is not None:
+                gain = np.repeat(self.column_gains[excitation], layout.phase_axis.size)
+                noise = ImageNoise(self.covariance, gain)
+            slices.append(Slice(images, noise, layout.acceleration, references[excitation]))
+        return slices
+
+    def replicas(self, count: int, workers: Workers) -> list[FourierImages | StagedImages]:
+        """For each slice, zero-filled images of `count` draws of noise."""
+        assert self.covariance is not None
+        synthetic = [
+            replace(
+                images,
+                store=NoiseStore(self.covariance, self.density, (index,)),
+                frames=images.frames.repeated(count),
+            )
+            for index, images in enumerate(self.fourier_images())
+        ]
+        return self.split(synthetic, workers)
+
+    def split(
+        self, excitations: list[FourierImages], workers: Workers
+    ) -> list[FourierImages | StagedImages]:
+        if not self.layout.is_3d:
+            return [*excitations]
+        (slab,) = excitations
+        transform = self.layout.partition_axis.transform(self.layout.partitions, slab.readout.sign)
+        return [*stage_slab(slab, transform, workers)]
+
+    def references(self) -> list[FourierImages | None]:
+        layout = self.layout
+        pairs = zip(layout.excitations, self.fourier_images(), strict=True)
+        return [self._reference(*pair) if layout.acceleration > 1 else None for pair in pairs]
+
+    def _reference(self, excitation: Excitation, images: FourierImages) -> FourierImages:
+        scan, indices = self.scan, excitation.reference
+        check_reference(scan, self.layout)
+        assert excitation.neighbours is not None
+        counts = np.full((1, 1, 1), len(indices))
+        frames = build_frames(
+            scan.lines, indices, counts, 0, excitation.neighbours, Kind.REFERENCE_NAVIGATOR
+        )
+        # A FLASH reference of an EPI scan has no reversed lines, and is sampled on the flat top.
+        is_epi = scan.lines["reversed"][indices].any() or not self.layout.is_epi
+        ramp = scan.header.ramp if is_epi else None
+        example, axis = scan.lines[indices[0]], excitation.readout.axis
+        readout = build_readout(scan.name, scan.header, example, ramp, axis)
+        return replace(images, frames=frames, readout=readout.shifted(images.readout.offset_mm))

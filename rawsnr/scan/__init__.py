@@ -1,0 +1,1 @@
+"""The vendor-neutral model: a header, a table of lines and a way to read them lazily."""

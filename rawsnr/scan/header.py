@@ -1,0 +1,79 @@
+"""What a scan says about itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+MAX_CHANNELS = 512
+MAX_SAMPLES = 32768
+MAX_MATRIX = 4096
+MAX_IMAGE_VALUES = 2**28  # read × phase × channels of one slice
+SIEMENS_BANDWIDTH = 0.793
+
+
+@dataclass(frozen=True)
+class Ramp:
+    """One lobe of a ramp-sampled readout gradient. Times are in µs from the lobe's start."""
+
+    up_us: float
+    flat_us: float
+    down_us: float
+    delay_us: float
+    duration_us: float | None = None  # of the sampling window; None: samples × dwell time
+    sinusoidal: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The centre (mm) and axes of a slice or slab, in patient LPS."""
+
+    centre: np.ndarray
+    directions: np.ndarray  # rows: read, phase, slice
+    readout_offset_mm: float
+
+    @property
+    def valid(self) -> bool:
+        if not np.all(np.abs(self.centre) < 1e4) or not np.all(np.abs(self.directions) < 2):
+            return False
+        return bool(np.allclose(self.directions @ self.directions.T, np.eye(3), atol=0.01))
+
+
+@dataclass(frozen=True)
+class Header:
+    """Protocol facts. Triples are read, phase, slice; a size of 0 is unknown."""
+
+    format: str
+    siemens: bool = False  # k-space goes to image space by the forward transform
+    system: str = ""
+    protocol: str = ""
+    date: str | None = None
+    channel_labels: tuple[str, ...] = ()
+    matrix: tuple[int, int, int] = (0, 0, 0)
+    fov_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    oversampling: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    ramp: Ramp | None = None
+    last_line: int | None = None
+    last_partition: int | None = None
+    n_slices: int | None = None
+    n_repetitions: int | None = None
+    tr_ms: float | None = None
+    te_ms: tuple[float, ...] = ()
+    flip_angle: float | None = None
+    noise_bandwidth: float | None = None
+    noise_dwell_origin: str = "line headers"
+    receiver_band: bool = False  # lines still span the receiver filter's whole band
+    prescan: bool = False
+    unsupported: str | None = None
+
+
+def check_limits(header: Header) -> str | None:
+    """What, if anything, the header claims beyond the supported sizes."""
+    if max(header.matrix) > MAX_MATRIX or min(header.matrix) < 0:
+        return f"a matrix of {header.matrix} (the limit is {MAX_MATRIX} per axis)"
+    if not all(size == 0 or 1e-3 < size < 1e5 for size in header.fov_mm):
+        return f"a field of view of {header.fov_mm} mm"
+    if not all(1 <= factor <= 16 for factor in header.oversampling):
+        return f"oversampling factors of {header.oversampling} (the limit is 16)"
+    if len(header.channel_labels) > MAX_CHANNELS:
+        return f"{len(header.channel_labels)} channels (the limit is {MAX_CHANNELS})"
+    return None

@@ -1,0 +1,147 @@
+"""The `Scan`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rawsnr.errors import RawSnrError, require
+from rawsnr.scan.arrays import arrange, tabulate
+from rawsnr.scan.header import MAX_CHANNELS, MAX_SAMPLES, Header, Placement, check_limits
+from rawsnr.scan.lines import Kind, image_lines, most_common
+from rawsnr.scan.stores import ArrayStore, LineStore
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan:
+    """One measurement, read lazily. Make one with `open_scan` or `Scan.from_arrays`.
+
+    `name`, `lines`, `n_channels`, `channel_labels`, `warnings` and `read` are public. The other
+    fields are how the readers talk to the reconstruction.
+    """
+
+    name: str
+    header: Header
+    lines: np.ndarray
+    store: LineStore
+    placements: dict[int, Placement] = field(default_factory=dict)  # by slice counter
+    companions: tuple["Scan", ...] = ()  # measurements in the same file that hold noise
+    complete: bool = True  # the file ends as a finished measurement does
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        excess = check_limits(self.header)
+        if self.lines["channels"].max(initial=0) > MAX_CHANNELS:
+            excess = f"{self.lines['channels'].max()} channels (the limit is {MAX_CHANNELS})"
+        if self.lines["samples"].max(initial=0) > MAX_SAMPLES:
+            excess = f"{self.lines['samples'].max()} samples a line (the limit is {MAX_SAMPLES})"
+        if excess:
+            raise RawSnrError(
+                f"{self.name}: the header claims {excess}. The file is probably damaged; export "
+                "it again."
+            )
+
+    def __repr__(self) -> str:
+        return f"<Scan {self.name}: {len(self.lines)} lines, {self.n_channels} channels>"
+
+    @property
+    def n_channels(self) -> int:
+        imaging = self.lines["channels"][image_lines(self.lines)]
+        if len(imaging) and not self.header.prescan:
+            return most_common(imaging)
+        return int(self.lines["channels"].max(initial=0))
+
+    @property
+    def channel_labels(self) -> tuple[str, ...]:
+        """Coil element names in channel order; empty if the file does not name them."""
+        labels = self.header.channel_labels
+        return labels if len(labels) == self.n_channels else ()
+
+    def read(self, indices: Sequence[int] | np.ndarray, *, corrected: bool = True) -> np.ndarray:
+        """Samples of equally shaped lines as (line, channel, sample), in time order.
+
+        `indices` count rows of `lines`. With `corrected` false, raw-data correction factors are
+        left out, and the samples are those in the file.
+        """
+        lines = self.lines[np.atleast_1d(indices)]
+        require(len(lines), f"{self.name}: no lines were asked for.")
+        shape = int(lines["channels"][0]), int(lines["samples"][0])
+        require(
+            np.all(lines["channels"] == shape[0]) and np.all(lines["samples"] == shape[1]),
+            f"{self.name}: these lines differ in length or channels. Read each kind by itself.",
+        )
+        block = self.store.fetch(lines["offset"], lines["corrected"] & corrected, shape)
+        return np.stack([block.line(index, *shape) for index in range(len(lines))])
+
+    @classmethod
+    def from_arrays(
+        cls,
+        kspace: np.ndarray,
+        *,
+        axes: str | None = None,
+        noise: np.ndarray | None = None,
+        reference: np.ndarray | None = None,
+        dwell_us: float = 1.0,
+        noise_dwell_us: float | None = None,
+        readout_oversampling: float = 1.0,
+        voxel_mm: tuple[float, float, float] = (1.0, 1.0, 1.0),
+        tr_s: float | None = None,
+        channel_labels: Sequence[str] = (),
+    ) -> "Scan":
+        """A scan of Cartesian k-space from any source, for the inverse transform.
+
+        Parameters
+        ----------
+        kspace : complex array
+            Centred at N // 2 on every axis. Lines that were not acquired are zero.
+        axes : str
+            Names of its axes, from read, phase, partition, slice, channel and volume, such as
+            "read phase channel". By default: the last of "volume slice channel phase read".
+        noise : complex array
+            Noise-only lines, with channel, phase and read axes in the same order as `kspace`.
+        reference : complex array
+            GRAPPA calibration lines, with the axes of `kspace` less volume.
+        dwell_us, noise_dwell_us : float
+            Only their ratio matters. Removing twofold oversampling doubles the dwell time.
+        """
+        default = ["volume", "slice", "channel", "phase", "read"][-np.ndim(kspace) :]
+        names = axes.replace(",", " ").split() if axes else default
+        arranged = arrange("kspace", kspace, names)
+        parts = [(arranged, Kind.IMAGE, dwell_us)]
+        if reference is not None:
+            kept = [axis for axis in names if axis != "volume"]
+            parts.append((arrange("reference", reference, kept), Kind.REFERENCE, dwell_us))
+        if noise is not None:
+            kept = [axis for axis in names if axis in ("channel", "phase", "read")]
+            lines = arrange("noise", noise, names if np.ndim(noise) == len(names) else kept)
+            require(
+                noise_dwell_us is not None or lines.shape[-1] == arranged.shape[-1],
+                f"noise lines have {lines.shape[-1]} samples and k-space lines "
+                f"{arranged.shape[-1]}, so their dwell times may differ. Pass dwell_us and "
+                "noise_dwell_us; removing twofold oversampling doubles the dwell time.",
+            )
+            parts.append((lines, Kind.NOISE, dwell_us if noise_dwell_us is None else noise_dwell_us))
+        require(min(dwell for *_, dwell in parts) > 0, "Dwell times must be positive.")
+        require(min(voxel_mm) > 0, f"voxel_mm must be positive, not {voxel_mm}.")
+        require(readout_oversampling >= 1, "readout_oversampling must be 1 or more.")
+        require(
+            len(channel_labels) in (0, arranged.shape[-2]),
+            f"There are {len(channel_labels)} labels for {arranged.shape[-2]} channels.",
+        )
+        tables: list[np.ndarray] = []
+        arrays = []
+        for part in parts:
+            table, samples = tabulate(*part, sum(map(len, tables)))
+            tables.append(table)
+            arrays.append(samples)
+        matrix = (round(arranged.shape[5] / readout_oversampling), *arranged.shape[3:1:-1])
+        header = Header(
+            format="arrays",
+            channel_labels=tuple(channel_labels),
+            matrix=(matrix[0], matrix[1], matrix[2]),
+            fov_mm=(matrix[0] * voxel_mm[0], matrix[1] * voxel_mm[1], matrix[2] * voxel_mm[2]),
+            oversampling=(readout_oversampling, 1.0, 1.0),
+            tr_ms=tr_s and tr_s * 1000,
+            noise_dwell_origin="given with the arrays",
+        )
+        return cls("arrays", header, np.concatenate(tables), ArrayStore(arrays))

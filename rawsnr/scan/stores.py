@@ -1,0 +1,130 @@
+"""Where samples come from. A store is small and picklable, and holds no open file."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from rawsnr.errors import RawSnrError
+
+SAMPLE_BYTES = 8
+_GAP_WORTH_READING = 16384
+
+
+class Block(NamedTuple):
+    """Lines as they lie in a buffer: complex64 samples, one channel after another."""
+
+    buffer: np.ndarray  # uint8
+    starts: np.ndarray  # byte position of each line's first sample
+    stride: int  # bytes from one channel to the next
+
+    def line(self, index: int, n_channels: int, n_samples: int) -> np.ndarray:
+        """A (channel, sample) view of one line."""
+        strides = (self.stride, SAMPLE_BYTES)
+        start = int(self.starts[index])
+        return np.ndarray((n_channels, n_samples), np.complex64, self.buffer, start, strides)
+
+    @classmethod
+    def of(cls, samples: np.ndarray) -> "Block":
+        """The block of a (line, channel, sample) array."""
+        samples = np.ascontiguousarray(samples, np.complex64)
+        stride = samples.shape[2] * SAMPLE_BYTES
+        starts = np.arange(len(samples)) * samples.shape[1] * stride
+        return cls(samples.reshape(-1).view(np.uint8), starts, stride)
+
+
+class LineStore(ABC):
+    """Subclasses implement `load`."""
+
+    gains: np.ndarray | None = None  # per channel, for lines marked `corrected`
+
+    @abstractmethod
+    def load(
+        self, offsets: np.ndarray, n_channels: int, n_samples: int, reuse: Block | None
+    ) -> Block:
+        """Writable samples of equally shaped lines, in the buffer of `reuse` if that helps."""
+
+    def fetch(
+        self,
+        offsets: np.ndarray,
+        corrected: np.ndarray,
+        shape: tuple[int, int],
+        reuse: Block | None = None,
+    ) -> Block:
+        """`load`, with the raw-data correction applied."""
+        block = self.load(offsets, *shape, reuse)
+        if self.gains is not None and len(self.gains) == shape[0]:
+            with np.errstate(all="ignore"):
+                for index in np.flatnonzero(corrected):
+                    block.line(int(index), *shape)[:] *= self.gains[:, None]
+        return block
+
+
+@dataclass
+class ArrayStore(LineStore):
+    """Lines in memory. Offsets count through the arrays' lines, one array after the other."""
+
+    arrays: list[np.ndarray]  # each (line, channel, sample)
+
+    def load(
+        self, offsets: np.ndarray, n_channels: int, n_samples: int, reuse: Block | None
+    ) -> Block:
+        samples = np.empty((len(offsets), n_channels, n_samples), np.complex64)
+        first = 0
+        for array in self.arrays:
+            here = (offsets >= first) & (offsets < first + len(array))
+            if here.any():
+                samples[here] = array[offsets[here] - first]
+            first += len(array)
+        return Block.of(samples)
+
+
+@dataclass
+class FileStore(LineStore):
+    """Lines at byte offsets in a file. Neighbouring lines come in one read."""
+
+    path: Path
+    channel_gap: int = 0  # header bytes between one channel's samples and the next's
+    gains: np.ndarray | None = None
+
+    def load(
+        self, offsets: np.ndarray, n_channels: int, n_samples: int, reuse: Block | None
+    ) -> Block:
+        stride = n_samples * SAMPLE_BYTES + self.channel_gap
+        length = n_channels * stride - self.channel_gap
+        order = np.argsort(offsets)
+        ordered = offsets[order]
+        gaps = np.diff(ordered) - length
+        # A run also ends where alignment changes, so that samples lie aligned in the buffer.
+        ends = (gaps > max(_GAP_WORTH_READING // 16, min(length, _GAP_WORTH_READING))) | (
+            gaps % 4 != 0
+        )
+        edges = [0, *(np.flatnonzero(ends) + 1).tolist(), len(ordered)]
+        size = len(ordered) * length + int(gaps[~ends].sum())
+        fits = reuse is not None and len(reuse.buffer) >= size
+        buffer = reuse.buffer if reuse is not None and fits else np.empty(size + size // 16, "u1")
+        starts = np.empty(len(offsets), np.int64)
+        position = 0
+        try:
+            with self.path.open("rb", buffering=0) as file:
+                for first, stop in pairwise(edges):
+                    start = int(ordered[first])
+                    end = position + int(ordered[stop - 1]) - start + length
+                    file.seek(start)
+                    target = buffer[position:end].data
+                    while len(target):
+                        count = file.readinto(target)
+                        if not count:
+                            raise OSError("the file became shorter while it was being read")
+                        target = target[count:]
+                    starts[order[first:stop]] = ordered[first:stop] + (position - start)
+                    position = end
+        except OSError as error:
+            raise RawSnrError(
+                f"{self.path}: cannot read samples ({error.strerror or error}). The file must "
+                "stay in place and be readable, under this path, by every worker."
+            ) from None
+        return Block(buffer, starts, stride)
