@@ -96,7 +96,7 @@ class Protocol:
             text = self.buffers.get(buffer, "")
             at = text.find(f'."{name}">')
             if at >= 0:
-                snippet = text[max(at - 12, 0) : at + 2000].partition("}")[0]
+                snippet = text[text.rfind("<", 0, at) : at + 2000].partition("}")[0]
                 value = _twixprot().parse_xprot(snippet).get(name)
                 if value not in (None, "", []):
                     return value

@@ -1,0 +1,105 @@
+"""Outputs appear whole or not at all, and a failure destroys no earlier result."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from rawsnr.errors import RawSnrError, require
+
+SUMMARY = "summary.json"
+Writer = Callable[[Path], object]
+
+
+@contextmanager
+def _staging(target: Path, near: Path) -> Iterator[Path]:
+    """A hidden folder on the target's file system, so that moving out of it is atomic."""
+    try:
+        folder = Path(tempfile.mkdtemp(prefix=".rawsnr-", dir=near))
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+    except OSError as error:
+        raise RawSnrError(
+            f"{target} cannot be written ({error.strerror or error}). Nothing there was changed; "
+            "choose a writable place with enough room."
+        ) from None
+
+
+def _nearest_existing(path: Path) -> Path:
+    path = path.absolute()
+    return next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
+
+
+@contextmanager
+def whole_file(path: Path, force: bool) -> Iterator[Path]:
+    """A path to write to, which becomes `path` if the block ends without error."""
+    require(force or not path.exists(), f"{path} exists. Pass force=True to replace it.")
+    with _staging(path, _nearest_existing(path.parent)) as folder:
+        yield folder / path.name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        (folder / path.name).replace(path)
+
+
+def check_destination(directory: Path, force: bool, names: Collection[str] = (SUMMARY,)) -> None:
+    """Fail before long work, not after it."""
+    with _staging(directory, _nearest_existing(directory)):
+        taken = [name for name in names if os.path.lexists(directory / name)]
+        require(
+            force or not taken,
+            f"{directory} holds earlier results ({', '.join(taken[:3])}). Add --force to replace "
+            "them, or choose another folder.",
+        )
+        for name in taken:
+            require(not (directory / name).is_dir(), f"{directory / name} is a folder. Move it.")
+
+
+def write_results(
+    directory: Path, writers: dict[str, Writer], command: str, inputs: Collection[str], force: bool
+) -> None:
+    """Write every file, then move them all into place."""
+    check_destination(directory, force, writers)
+    protected = {Path(name).resolve() for name in inputs}
+    for name in writers:
+        require(
+            (directory / name).resolve() not in protected,
+            f"{directory / name} is an input, and would be replaced. Choose another folder.",
+        )
+    with _staging(directory, _nearest_existing(directory)) as folder:
+        new, old = folder / "new", folder / "old"
+        new.mkdir()
+        old.mkdir()
+        for name, write in writers.items():
+            write(new / name)
+        if not directory.exists():
+            directory.parent.mkdir(parents=True, exist_ok=True)
+            new.rename(directory)
+            return
+        stale = [n for n in _earlier_files(directory, command) if (directory / n).resolve() not in protected]
+        moves = [(directory / name, old / name) for name in dict.fromkeys([SUMMARY, *writers, *stale])]
+        moves = [move for move in moves if os.path.lexists(move[0])]
+        _move_all(moves + [(new / name, directory / name) for name in writers])
+
+
+def _earlier_files(directory: Path, command: str) -> list[str]:
+    """What an earlier run of the same command wrote: left behind, it would pass for current."""
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        summary = json.loads((directory / SUMMARY).read_text("utf-8"))
+        names = summary["files"] if summary["command"] == command else ["report.html"]
+        return [name for name in names if Path(name).name == name and (directory / name).is_file()]
+    return []
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    try:
+        for source, target in moves:
+            source.rename(target)
+    except BaseException:
+        for source, target in reversed(moves):
+            if not os.path.lexists(source) and os.path.lexists(target):
+                target.rename(source)
+        raise

@@ -1,0 +1,72 @@
+"""Write a simulated run, and say what is true of it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from rawsnr.io.detect import PathLike
+from rawsnr.io.output import whole_file
+from rawsnr.simulate.mrd_writer import write_hdf5, write_stream
+from rawsnr.simulate.scene import Scene
+from rawsnr.simulate.settings import Simulation
+from rawsnr.simulate.subjects import by_tissue
+from rawsnr.simulate.twix_writer import write_twix
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedRun:
+    """The truth of the first echo, at rest, as if the scan were not accelerated."""
+
+    path: Path
+    settings: Simulation
+    affine: np.ndarray
+    signal: np.ndarray  # (read, phase, slice, channel)
+    noise_covariance: np.ndarray  # Ψ_img
+    maps: dict[str, np.ndarray]  # snr0, snr0_optimal, kappa, lambda, alpha, labels
+
+
+def simulate_run(path: PathLike, *, force: bool = False, **settings: Any) -> SimulatedRun:
+    """Write one raw file. `settings` are the fields of `rawsnr.simulate.Simulation`."""
+    path = Path(path)
+    settings.setdefault("format", {".h5": "ismrmrd", ".mrd": "ismrmrd"}.get(path.suffix, "twix"))
+    scene = Scene(Simulation(**settings))
+    with whole_file(path, force) as partial:
+        write_raw(partial, scene)
+    return truth(path, scene)
+
+
+def write_raw(path: Path, scene: Scene) -> None:
+    writers = {"ismrmrd": write_hdf5, "ismrmrd-stream": write_stream}
+    with threadpool_limits(1):
+        writers.get(scene.settings.format, write_twix)(path, scene)
+
+
+def truth(path: Path, scene: Scene) -> SimulatedRun:
+    settings, covariance = scene.settings, scene.image_covariance
+    signals, slices = [], []
+    for index in range(settings.slices):
+        signal = scene.encoding.band_limited(scene.image(index, 0)).astype(complex)
+        labels = scene.still(index)[1]
+        power = np.sum(np.abs(signal) ** 2, axis=-1)
+        along_signal = np.sum(signal.conj() * (signal @ covariance.T), axis=-1).real
+        whitened = np.sum(signal.conj() * (signal @ np.linalg.inv(covariance).T), axis=-1).real
+        with np.errstate(invalid="ignore", divide="ignore"):
+            maps = {
+                "snr0": np.nan_to_num(np.sqrt(2) * power / np.sqrt(along_signal)),
+                "snr0_optimal": np.sqrt(2 * whitened),
+                "kappa": np.sqrt(settings.channels * along_signal / covariance.trace().real / power),
+                "lambda": scene.fluctuation(index, 0),
+                "alpha": by_tissue(settings.alpha, labels) * (labels > 0),
+                "labels": labels,
+            }
+        slices.append(maps)
+        signals.append(signal.astype(np.complex64))
+    affine = np.eye(4)
+    affine[:3, :3] = settings.directions.T * settings.voxel_mm
+    affine[:3, 3] = settings.centre_lps - affine[:3, :3] @ (np.array(settings.shape) // 2)
+    affine[:2] *= -1
+    stacked = {name: np.stack([each[name] for each in slices], axis=2) for name in slices[0]}
+    return SimulatedRun(path, settings, affine, np.stack(signals, axis=2), covariance, stacked)

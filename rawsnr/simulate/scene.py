@@ -1,0 +1,87 @@
+"""The channel images of every volume: coils, subject and physiology."""
+
+from functools import cache
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from rawsnr.simulate.coils import CoilArray
+from rawsnr.simulate.encoding import Encoding
+from rawsnr.simulate.settings import Simulation
+from rawsnr.simulate.subjects import anatomy, by_tissue, steady_state, voxel_points
+
+_T2_STAR_MS = 50.0
+_PULSE_HZ = 1.13
+
+
+class Scene:
+    def __init__(self, settings: Simulation) -> None:
+        self.settings = settings
+        self.coils = CoilArray(settings.channels, settings.fov_mm, settings.coil_seed)
+        self.encoding = Encoding(settings)
+        self._thermal_scale = self.encoding.ramp_penalty / settings.averages
+        self.image_covariance = self.coils.covariance * self._thermal_scale * self.encoding.coverage
+        self.sensitivities = cache(self._sensitivities)
+        self.still = cache(lambda index: anatomy(settings, voxel_points(settings, index)))
+
+        central = max(range(settings.slices), key=lambda index: self.still(index)[0].sum())
+        density, labels = self.still(central)
+        signal = (density[..., None] * self.sensitivities(central))[labels > 0].astype(complex)
+        power = np.sum(np.abs(signal) ** 2, axis=-1)
+        variance = np.einsum("vi,ij,vj->v", signal.conj(), self.image_covariance, signal).real
+        unit_snr = np.median(np.sqrt(2 / variance) * power) if len(signal) else np.inf
+        self._amplitude = settings.snr * steady_state(settings) / unit_snr
+
+        generator = np.random.default_rng([settings.seed, 2])
+        time = np.linspace(0, 1, settings.volumes)
+        self.global_gain = (
+            (1 + settings.instability * generator.standard_normal(settings.volumes))
+            * (1 + settings.signal_drift * (time - time.mean()))
+            * np.exp(1j * settings.phase_drift * time)
+        ).astype(np.complex64)
+        beats = _PULSE_HZ * settings.tr_s * (1 + 0.05 * generator.standard_normal(settings.volumes))
+        pulse = np.sqrt(2) * np.sin(2 * np.pi * np.cumsum(beats))
+        gains = 1 + settings.gain_noise * np.outer(pulse, self.coils.pulse_response)
+        self.channel_gain = (gains * self.global_gain[:, None]).astype(np.complex64)
+
+    def _sensitivities(self, index: int) -> np.ndarray:
+        values = self.coils.sensitivities(voxel_points(self.settings, index))
+        return (values * self.settings.fov_mm**3).astype(np.complex64)
+
+    @property
+    def is_static(self) -> bool:
+        """Whether volumes differ by `channel_gain` only."""
+        settings = self.settings
+        random = (settings.signal_noise, settings.bold_noise, settings.alpha, settings.phase_noise)
+        return not settings.flip_angle or (settings.motion is None and not any(map(np.any, random)))
+
+    def fluctuation(self, index: int, echo: int) -> np.ndarray:
+        """λ, from Triantafyllou's Eq. 5."""
+        settings, labels = self.settings, self.still(index)[1]
+        bold = by_tissue(settings.bold_noise, labels) * settings.te_ms[echo] / 1000
+        return np.hypot(by_tissue(settings.signal_noise, labels), bold)
+
+    def image(self, index: int, echo: int, volume: int | None = None) -> np.ndarray:
+        """(x, y, channel) before `channel_gain`. Without a volume: still, and free of noise."""
+        settings = self.settings
+        density, labels = self.still(index)
+        level = self._amplitude * np.exp((settings.te_ms[0] - settings.te_ms[echo]) / _T2_STAR_MS)
+        if volume is None or self.is_static:
+            return (level * density).astype(np.float32)[..., None] * self.sensitivities(index)
+        if settings.motion is not None:
+            shift, angles = np.split(np.asarray(settings.motion)[volume], 2)
+            turn = Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
+            density = anatomy(settings, (voxel_points(settings, index) - shift) @ turn)[0]
+        generator = np.random.default_rng([settings.seed, 3, volume, index, echo])
+        amplitude, phase = generator.standard_normal((2, *density.shape))
+        modulation = (1 + self.fluctuation(index, echo) * amplitude) * np.exp(
+            1j * settings.phase_noise * phase
+        )
+        spins = (level * density * modulation).astype(np.complex64)
+        image = spins[..., None] * self.sensitivities(index)
+        if np.any(settings.alpha):
+            # Noise with α times the thermal covariance gives the same α for any weights.
+            strength = np.sqrt(by_tissue(settings.alpha, labels) * self._thermal_scale) * (labels > 0)
+            extra = self.coils.white_noise(generator, *density.shape).swapaxes(1, 2)
+            image += strength[..., None].astype(np.float32) * extra
+        return image

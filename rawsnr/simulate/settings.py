@@ -1,0 +1,175 @@
+"""What to simulate."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from rawsnr.errors import require, require_choice
+
+PerTissue = float | tuple[float, float, float]  # one value, or white matter, grey matter, CSF
+
+FORMATS = {
+    "twix": ".dat",
+    "twix-vb": ".dat",
+    "twix-xa": ".dat",
+    "ismrmrd": ".h5",
+    "ismrmrd-stream": ".mrd",
+}
+# Columns: phase, read and slice directions in patient LPS.
+_AXIAL = np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]])
+ORIENTATIONS = {
+    "axial": _AXIAL,
+    "sagittal": np.array([[0.0, 0, 1], [1, 0, 0], [0, 1, 0]]),
+    "coronal": np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]]),
+    "oblique": Rotation.from_euler("xyz", [25, -15, 10], degrees=True).as_matrix() @ _AXIAL,
+}
+_CHOICES = {
+    "format": FORMATS,
+    "orientation": ORIENTATIONS,
+    "sequence": ("epi", "cartesian"),
+    "subject": ("phantom", "brain", "marker"),
+    "ramp": ("trapezoid", "sinusoid", "none"),
+    "reference": ("integrated", "separate", "flash", "none"),
+    "noise": ("prescan", "inline", "none"),
+    "vendor": ("siemens", "other"),
+}
+_RANGES = {
+    "channels": (1, 256),
+    "slices": (1, 1024),
+    "volumes": (1, 65535),
+    "averages": (1, 1024),
+    "acceleration": (1, 8),
+    "partial_fourier": (0.55, 1),
+    "asymmetric_echo": (0.55, 1),
+    "phase_resolution": (0.25, 1),
+    "phase_oversampling": (0, 1),
+    "flip_angle": (0, 90),
+    "dwell_us": (0.1, 1000),
+    "tr_s": (1e-3, 1000),
+    "t1_s": (1e-3, 1000),
+    "fov_mm": (1, 2000),
+    "slice_mm": (0.01, 1000),
+    "noise_lines": (1, 65535),
+    "matrix": (8, 2048),
+    "te_ms": (0.01, 1000),
+}
+_SIGNED = ("centre_mm", "marker_mm", "motion", "phase_drift", "signal_drift")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Simulation:
+    """The settings of one simulated run. docs/simulation.md explains each."""
+
+    format: str = "twix"
+    vendor: str = "siemens"
+    seed: int = 0
+
+    channels: int = 32
+    coil_seed: int = 0
+    subject: str = "phantom"
+    marker_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    snr: float = 180.0
+    flip_angle: float = 90.0
+    t1_s: float = 1.9
+
+    sequence: str = "epi"
+    matrix: tuple[int, int] = (48, 48)
+    fov_mm: float = 192.0
+    slices: int = 1
+    slice_mm: float = 3.0
+    three_d: bool = False
+    orientation: str = "axial"
+    centre_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    volumes: int = 1
+    averages: int = 1
+    tr_s: float = 3.43
+    te_ms: tuple[float, ...] = (30.0,)
+    dwell_us: float = 3.1
+    ramp: str = "trapezoid"
+    partial_fourier: float = 1.0
+    asymmetric_echo: float = 1.0
+    phase_resolution: float = 1.0
+    phase_oversampling: float = 0.0
+    acceleration: int = 1
+    first_line: int = 0
+    reference: str = "separate"
+    reference_lines: int = 24
+    noise: str = "prescan"
+    noise_lines: int = 256
+
+    phase_drift: float = 0.0
+    signal_drift: float = 0.0
+    instability: float = 0.0
+    signal_noise: PerTissue = 0.0
+    bold_noise: PerTissue = 0.0
+    alpha: PerTissue = 0.0
+    phase_noise: float = 0.0
+    gain_noise: float = 0.0
+    motion: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            name, value = field.name, getattr(self, field.name)
+            if name in _CHOICES:
+                require_choice(name, value, _CHOICES[name])
+            elif value is not None:
+                low, high = _RANGES.get(name, (-np.inf if name in _SIGNED else 0, np.inf))
+                values = np.asarray(value, float)
+                require(
+                    values.size and np.all((values >= low) & (values <= high) & np.isfinite(values)),
+                    f"{name} must be from {low} to {high}, not {value}.",
+                )
+        require(np.shape(self.matrix) == (2,), "matrix is a pair: read, phase.")
+        require(self.siemens or "ismrmrd" in self.format, "TWIX files are from Siemens.")
+        require(
+            self.ramp != "sinusoid" or "twix" in self.format or not self.is_epi,
+            "ISMRMRD headers cannot describe sinusoidal ramps. Choose TWIX.",
+        )
+        require(self.asymmetric_echo == 1 or not self.is_epi, "EPI has no asymmetric echo here.")
+        require(
+            self.motion is None or np.shape(self.motion) == (self.volumes, 6),
+            "motion needs a row per volume: three translations in mm, three rotations in degrees.",
+        )
+
+    @property
+    def siemens(self) -> bool:
+        return self.vendor == "siemens"
+
+    @property
+    def is_epi(self) -> bool:
+        return self.sequence == "epi"
+
+    @property
+    def voxel_mm(self) -> np.ndarray:
+        in_plane = self.fov_mm / self.matrix[0]
+        return np.array([in_plane, in_plane, self.slice_mm])
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.matrix[0], self.matrix[1], self.slices
+
+    @property
+    def encoded_lines(self) -> int:
+        return round(self.matrix[1] * (1 + self.phase_oversampling))
+
+    @property
+    def directions(self) -> np.ndarray:
+        """Rows: read, phase and slice, in patient LPS."""
+        return ORIENTATIONS[self.orientation].T[[1, 0, 2]]
+
+    @property
+    def centre_lps(self) -> np.ndarray:
+        return np.array(self.centre_mm) * [-1, -1, 1]
+
+    def slice_centre(self, index: int) -> np.ndarray:
+        """The position that the header of a slice, or of the slab, states."""
+        depth = 0 if self.three_d else (index - self.slices // 2) * self.slice_mm
+        return self.centre_lps + depth * self.directions[2]
+
+    @property
+    def acquisition_order(self) -> list[int]:
+        """Interleaved as on Siemens: an even count starts with the second slice."""
+        start = 1 - self.slices % 2
+        interleaved = [*range(start, self.slices, 2), *range(1 - start, self.slices, 2)]
+        return [0] if self.three_d else interleaved
