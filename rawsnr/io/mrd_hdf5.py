@@ -137,11 +137,20 @@ def _locate(records: h5py.Dataset, peeker: Peeker, problems: list[str]) -> Itera
     for first in range(0, len(positions), _BATCH):
         batch = positions[first : first + _BATCH].tolist()
         peeker.read_ahead(batch[0], 3 * _BATCH)
-        table = np.frombuffer(b"".join(peeker.read(at, size).ljust(size, b"\0") for at in batch), on_disk)
+        table = np.frombuffer(
+            b"".join(peeker.read(at, size).ljust(size, b"\0") for at in batch), on_disk
+        )
         pointers = table["data"]
         n_bytes = (4 * _expected_floats(table["head"])).tolist()
         offsets = np.array(
-            list(map(heap.locate, pointers["collection"].tolist(), pointers["object"].tolist(), n_bytes))
+            list(
+                map(
+                    heap.locate,
+                    pointers["collection"].tolist(),
+                    pointers["object"].tolist(),
+                    n_bytes,
+                )
+            )
         )
         lost += int(np.sum(offsets < 0))
         yield table["head"][offsets >= 0], offsets[offsets >= 0]

@@ -72,7 +72,10 @@ def describe(root: Element, container: str, n_samples: int) -> Header:
     def triple(space: str, quantity: str) -> list[float]:
         return [number(encoding, f"{space}/{quantity}/{axis}") or 0.0 for axis in "xyz"]
 
-    encoded, encoded_fov = triple("encodedSpace", "matrixSize"), triple("encodedSpace", "fieldOfView_mm")
+    encoded, encoded_fov = (
+        triple("encodedSpace", "matrixSize"),
+        triple("encodedSpace", "fieldOfView_mm"),
+    )
     matrix, fov = triple("reconSpace", "matrixSize"), triple("reconSpace", "fieldOfView_mm")
     oversampling = [1.0, 1.0, 1.0]
     for axis in range(3):
@@ -98,7 +101,9 @@ def describe(root: Element, container: str, n_samples: int) -> Header:
     return Header(
         format=f"ISMRMRD ({container})",
         siemens=siemens,
-        system=" ".join(_text(root, f"{system}/system{key}") for key in ("Vendor", "Model")).strip(),
+        system=" ".join(
+            _text(root, f"{system}/system{key}") for key in ("Vendor", "Model")
+        ).strip(),
         protocol=protocol,
         date=date if re.fullmatch(r"\d{4}-\d\d-\d\d", date) else None,
         channel_labels=tuple(_text(c, "coilName") for c in root.iterfind(f"{system}/coilLabel")),

@@ -67,7 +67,11 @@ def _acquisitions(peeker: Peeker, position: int, problems: list[str]) -> Iterato
         message, samples, channels, dimensions = _SIZES.unpack_from(start)
         samples_at = position + len(start) + 4 * dimensions * samples
         is_line = message == _ACQUISITION
-        end = samples_at + 8 * samples * channels if is_line else position + _other_message_length(start)
+        end = (
+            samples_at + 8 * samples * channels
+            if is_line
+            else position + _other_message_length(start)
+        )
         if not position < end <= peeker.size:
             break
         if is_line:

@@ -79,8 +79,14 @@ def write_results(
             directory.parent.mkdir(parents=True, exist_ok=True)
             new.rename(directory)
             return
-        stale = [n for n in _earlier_files(directory, command) if (directory / n).resolve() not in protected]
-        moves = [(directory / name, old / name) for name in dict.fromkeys([SUMMARY, *writers, *stale])]
+        stale = [
+            n
+            for n in _earlier_files(directory, command)
+            if (directory / n).resolve() not in protected
+        ]
+        moves = [
+            (directory / name, old / name) for name in dict.fromkeys([SUMMARY, *writers, *stale])
+        ]
         moves = [move for move in moves if os.path.lexists(move[0])]
         _move_all(moves + [(new / name, directory / name) for name in writers])
 

@@ -37,7 +37,7 @@ def read_twix(path: Path) -> dict[str, Scan]:
             raise _cut_short(path)
         entries = list(_RAID_ENTRY.iter_unpack(table))
         following = [offset for offset, *_ in entries[1:]] + [peeker.size]
-        scans = {}
+        scans: dict[str, Scan] = {}
         for (offset, length, name), limit in zip(entries, following, strict=True):
             end = min(offset + length if length else limit, peeker.size)
             listed_name = name.partition(b"\0")[0].decode("latin-1")

@@ -88,7 +88,9 @@ def _ramp(protocol: Protocol) -> Ramp | None:
     )
     if mode not in (2, 4):
         return None
-    return Ramp(up, flat, down, delay, protocol.parameter("aflRegridADCDuration") or None, mode == 4)
+    return Ramp(
+        up, flat, down, delay, protocol.parameter("aflRegridADCDuration") or None, mode == 4
+    )
 
 
 def _unsupported(protocol: Protocol) -> str | None:

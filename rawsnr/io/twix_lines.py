@@ -100,7 +100,11 @@ def index_lines(peeker: Peeker, layout: Layout, start: int, end: int) -> Index:
                     _tabulate(index, layout, heads, positions)
                     heads, positions = [], []
         position += length
-    if index.ending in ("zeros", "no end marker") and heads and not any(peeker.read(position - 16, 16)):
+    if (
+        index.ending in ("zeros", "no end marker")
+        and heads
+        and not any(peeker.read(position - 16, 16))
+    ):
         # The zeros began inside the last line.
         del heads[-1], positions[-1]
     _tabulate(index, layout, heads, positions)

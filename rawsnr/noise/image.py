@@ -54,12 +54,12 @@ class ImageNoise:
         unfolding = self.unfolding[voxels].astype(complex)
         return gain * (unfolding @ self.covariance @ unfolding.conj().mT)
 
-    def power_moments(self, whitened: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def power_moments(self, whitener: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """P = tr Ψ and Q = tr Ψ²: the mean and variance of a noise-only sum of squares."""
 
         def moments(matrices: np.ndarray) -> np.ndarray:
-            if whitened:
-                matrices = self.whitener @ matrices @ self.whitener.conj().T
+            if whitener is not None:
+                matrices = whitener @ matrices @ whitener.conj().T
             trace = np.trace(matrices, axis1=-2, axis2=-1).real
             return np.array([trace, np.sum(np.abs(matrices) ** 2, axis=(-2, -1))])
 

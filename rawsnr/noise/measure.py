@@ -66,7 +66,9 @@ def measure_noise_file(scan: Scan, n_channels: int | None = None) -> NoiseMeasur
             "transmitter voltage at zero, or a file with noise lines.",
         )
     if found is None:
-        raise RawSnrError(f"{scan.name} holds no noise lines and no image lines. Give another file.")
+        raise RawSnrError(
+            f"{scan.name} holds no noise lines and no image lines. Give another file."
+        )
     return _measure_noise_lines(scan, *found)
 
 
@@ -88,7 +90,9 @@ def _read(scan: Scan, indices: np.ndarray, most_values: int) -> np.ndarray:
     first = scan.lines[indices[0]]
     count = max(1, most_values // (int(first["samples"]) * int(first["channels"])))
     chosen = indices[np.linspace(0, len(indices) - 1, min(count, len(indices))).astype(int)]
-    kept = slice(int(first["discard_pre"]), max(int(first["samples"]) - int(first["discard_post"]), 0))
+    kept = slice(
+        int(first["discard_pre"]), max(int(first["samples"]) - int(first["discard_post"]), 0)
+    )
     samples = scan.read(chosen)[..., kept]
     require(samples.shape[2] >= 4, f"{scan.name}: its lines are too short to measure noise.")
     with np.errstate(invalid="ignore"):
@@ -115,7 +119,9 @@ def _excess_at_centre(scan: Scan, imaging: np.ndarray) -> float | None:
         return (np.abs(_read(scan, indices, 2**20)).astype(float) ** 2).sum(axis=1)
 
     at_centre, typical = power(imaging[central]), power(imaging)
-    level = np.median(typical.mean(axis=0)[np.argsort(typical.mean(axis=0))[: typical.shape[1] // 2 + 1]])
+    level = np.median(
+        typical.mean(axis=0)[np.argsort(typical.mean(axis=0))[: typical.shape[1] // 2 + 1]]
+    )
     profile = np.convolve(at_centre.mean(axis=0), np.full(3, 1 / 3), "valid")
     chance = 1 + 7 / np.sqrt(len(at_centre)) + 4 / np.sqrt(len(typical))
     excess = profile.max() / max(level, 1e-60)

@@ -1,0 +1,76 @@
+"""A combine that is ready for one slice, and what it does to thermal noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rawsnr.combine.kernels import (
+    real_view,
+    root_sum_of_squares,
+    sum_of_magnitudes,
+    weighted_magnitude,
+)
+from rawsnr.stats.slice_statistics import SliceData
+
+KINDS = ("rss", "whitened-rss", "complex", "magnitude")
+
+
+@dataclass(frozen=True, eq=False)
+class Thermal:
+    """Thermal noise in a combined image M, per voxel."""
+
+    weights: np.ndarray  # w such that M ≈ |wᴴx| for small noise
+    sd: np.ndarray  # of M, at high SNR
+    floor: np.ndarray  # mean(M²) − floor estimates the squared signal without bias
+    floor_variance: np.ndarray  # of M² without signal
+
+
+@dataclass(frozen=True, eq=False)
+class Combiner:
+    kind: str
+    values: np.ndarray | None = None  # the whitener; or weights, (channel,) or (voxel, channel)
+    fitted_volumes: float = np.inf  # how many were averaged to find the weights
+
+    def apply(self, image: np.ndarray) -> np.ndarray:
+        if self.values is None:
+            return root_sum_of_squares(image)
+        if self.kind == "whitened-rss":
+            return root_sum_of_squares(image @ self.values.T)
+        if self.kind == "magnitude":
+            return sum_of_magnitudes(real_view(image), self.values)
+        return weighted_magnitude(image, self.values)
+
+    def linear_weights(self, signal: np.ndarray) -> np.ndarray:
+        """The complex weights that the combine amounts to near a signal."""
+        if self.values is None:
+            return signal / _nonzero(root_sum_of_squares(signal))[:, None]
+        if self.kind == "whitened-rss":
+            whitened = signal @ self.values.T
+            return whitened @ self.values.conj() / _nonzero(root_sum_of_squares(whitened))[:, None]
+        if self.kind == "magnitude":
+            return self.values * np.exp(1j * np.angle(signal))
+        return np.broadcast_to(self.values, signal.shape).astype(complex)
+
+    def thermal(self, data: SliceData, mean_square: np.ndarray) -> Thermal:
+        noise, weights = data.noise, self.linear_weights(data.signal)
+        variance = noise.variance(weights)
+        floor, floor_variance = variance, variance**2
+        if self.kind in ("rss", "whitened-rss"):
+            floor, floor_variance = noise.power_moments(self.values)
+            # The mean that gives the weights is noisy, which mixes the other directions in.
+            power = self.apply(data.signal.astype(np.complex64)).astype(float) ** 2
+            stray = np.minimum(floor / data.design.n_volumes / _nonzero(power), 0.5)
+            unbiased = (variance - stray * floor_variance / _nonzero(floor)) / (1 - stray)
+            variance = np.maximum(unbiased, 0.5 * variance)
+        elif self.kind == "magnitude":
+            floor = mean_square - np.abs(np.vecdot(weights, data.signal)) ** 2
+        elif np.isfinite(self.fitted_volumes):
+            # Weights fitted to these volumes also line up with part of their noise.
+            scale = noise.variance(weights, unfolded=False) / noise.gain
+            whole = scale * noise.power_moments(noise.whitener)[0]
+            floor = variance + (whole - variance) / self.fitted_volumes
+        return Thermal(weights, np.sqrt(variance.clip(0) / 2), floor, floor_variance)
+
+
+def _nonzero(values: np.ndarray) -> np.ndarray:
+    return np.where(values > 0, values, np.inf)

@@ -1,0 +1,65 @@
+"""Weights for a whole scan, and their file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rawsnr.combine.combiner import KINDS
+from rawsnr.errors import require
+from rawsnr.io.archive import read_archive
+from rawsnr.io.detect import PathLike
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Weights that `combine=` accepts.
+
+    Attributes
+    ----------
+    values : (read, phase, slice, channel)
+    kind : str
+        "complex" gives |wᴴx|, and "magnitude" Σ wᵢ|xᵢ|.
+    labels
+        Channel labels, by which the weights are matched to another run; may be empty.
+    affine
+        Of the grid on which they were found, if it is known.
+    """
+
+    values: np.ndarray
+    kind: str = "complex"
+    labels: tuple[str, ...] = ()
+    affine: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        require(self.kind in KINDS[2:], f"Weights are complex or magnitude, not {self.kind!r}.")
+        require(
+            self.values.dtype.kind in "iufc" and np.isfinite(self.values).all(),
+            "Weights must be finite numbers.",
+        )
+
+    def save(self, path: PathLike) -> None:
+        dtype = np.complex64 if self.kind == "complex" else np.float32
+        with Path(path).open("wb") as file:
+            np.savez(
+                file,
+                format=FORMAT,
+                weights=self.values.astype(dtype),
+                kind=self.kind,
+                labels=np.array(self.labels, str),
+                affine=np.full((4, 4), np.nan) if self.affine is None else self.affine,
+            )
+
+
+def load_weights(path: PathLike) -> Weights:
+    """Read a file that `rawsnr weights` or `Weights.save` wrote."""
+    arrays = read_archive(path, "a weights file", FORMAT, {"weights", "kind", "labels", "affine"})
+    affine, labels = arrays["affine"], arrays["labels"]
+    require(
+        affine.shape == (4, 4) and affine.dtype.kind in "if" and labels.ndim == 1,
+        f"{path} is damaged. Write it again with `rawsnr weights`.",
+    )
+    known = affine if np.isfinite(affine).all() else None
+    return Weights(arrays["weights"], str(arrays["kind"]), tuple(map(str, labels)), known)

@@ -1,0 +1,113 @@
+"""Weights from a slice's statistics, as (voxel, channel)."""
+
+import numpy as np
+
+from rawsnr.noise.image import voxel_chunks
+from rawsnr.stats.covariance import CovarianceSum
+from rawsnr.stats.slice_statistics import SliceData
+
+WALSH_BELOW_VOLUMES = 8
+WALSH_VOXELS = 9
+_BIRDCAGE_REACH = 2
+_TRACY_WIDOM_999 = 3.27
+
+
+def birdcage_weights(data: SliceData) -> np.ndarray:
+    """(channel,): the mean of S over the central 5×5 voxels, or the brightest if those are dark."""
+    signal = data.signal.reshape(*data.source.shape, -1)
+    power = np.sum(np.abs(signal) ** 2, axis=-1)
+    x, y = (size // 2 for size in power.shape)
+    if power[x, y] < 1e-3 * power.max():
+        x, y = map(int, np.unravel_index(power.argmax(), power.shape))
+    near = tuple(slice(max(i - _BIRDCAGE_REACH, 0), i + _BIRDCAGE_REACH + 1) for i in (x, y))
+    weights = signal[near].mean(axis=(0, 1))
+    return weights / (np.linalg.norm(weights) or 1)
+
+
+def unit_gain(weights: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """Scaled so that wᴴS = |S|, which puts the image in the units of the root sum of squares."""
+    gain = np.vecdot(signal, weights)
+    return weights * (np.linalg.norm(signal, axis=1) / np.where(gain == 0, np.inf, gain))[:, None]
+
+
+def optimal_weights(data: SliceData) -> tuple[np.ndarray, float]:
+    """Ψ₀⁻¹S, and the number of images whose mean gave S."""
+    signal, n_volumes = data.signal, data.design.n_volumes
+    if n_volumes < WALSH_BELOW_VOLUMES:
+        signal, n_volumes = _walsh(data), n_volumes * WALSH_VOXELS
+    return unit_gain(data.noise.solve(signal), signal), n_volumes
+
+
+def _walsh(data: SliceData) -> np.ndarray:
+    """The dominant direction of each 3×3 neighbourhood, by power iteration (Walsh 2000)."""
+    signal = data.signal.reshape(*data.source.shape, -1)
+    padded = np.pad(signal, [(1, 1), (1, 1), (0, 0)])
+    neighbours = [padded[i : i + len(signal), j : j + signal.shape[1]] for i, j in np.ndindex(3, 3)]
+    direction = signal
+    for _ in range(4):
+        weights = data.noise.solve(direction)
+        direction = np.sum([np.vecdot(n, weights)[..., None] * n for n in neighbours], axis=0)
+        direction /= np.linalg.norm(direction, axis=-1, keepdims=True).clip(1e-300)
+    return direction.reshape(data.signal.shape)
+
+
+def _as_real(matrix: np.ndarray) -> np.ndarray:
+    """A complex matrix as it acts on interleaved real and imaginary parts."""
+    return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
+
+
+def tsnr_optimal_weights(data: SliceData, voxels: np.ndarray) -> np.ndarray:
+    """Weights of least temporal variance with unit gain along S; `optimal` outside `voxels`.
+
+    Ψ_t⁻¹S overfits badly. So start from the optimal weights, and regress out only those
+    directions across S whose variance is above the Marchenko-Pastur edge of thermal noise. The
+    real covariance is used, since phase noise does not reach a magnitude.
+    """
+    total, noise = data.covariance, data.noise
+    whitener = _as_real(noise.whitener)
+    n_across, dof = max(len(whitener) - 2, 1), total.dof
+    root = np.sqrt(dof) + np.sqrt(n_across)
+    edge = (root**2 + _TRACY_WIDOM_999 * root * (dof**-0.5 + n_across**-0.5) ** (1 / 3)) / dof
+    whitened = data.signal @ noise.whitener.T
+    whitened /= np.linalg.norm(whitened, axis=1, keepdims=True).clip(1e-300)
+    for chunk in voxel_chunks(len(voxels), whitener.size):
+        chosen = voxels[chunk]
+        covariance = (
+            whitener @ total.real(chosen) @ whitener.T * (2 / noise.gain[chosen, None, None])
+        )
+        along = np.stack(
+            [whitened[chosen].view(float), (1j * whitened[chosen]).view(float)], axis=2
+        )
+        one_side = covariance - along @ (along.mT @ covariance)
+        values, vectors = np.linalg.eigh(one_side - one_side @ along @ along.mT)
+        leak = (vectors.mT @ (one_side @ along[..., :1]))[..., 0]
+        slopes = leak / np.where(values > edge, values, np.inf)
+        whitened[chosen] -= (vectors @ slopes[..., None])[..., 0].view(complex)
+    return unit_gain(whitened @ noise.whitener.conj(), data.signal)
+
+
+def starc_weights(data: SliceData, voxels: np.ndarray) -> np.ndarray:
+    """Non-negative weights on channel magnitudes with least SD over mean (Huber 2017).
+
+    They sum to 1. Outside `voxels` they follow the mean magnitudes.
+    """
+    from scipy.optimize import nnls
+
+    source, design = data.source, data.design
+    total = CovarianceSum(design, source.n_voxels, source.n_channels)
+    mean = np.zeros((source.n_voxels, source.n_channels))
+    for image in source.volumes(design.volumes):
+        magnitudes = np.abs(image)
+        total.add(magnitudes)
+        mean += magnitudes / design.n_volumes
+    weights = mean.copy()
+    target = np.r_[np.zeros(source.n_channels), 1.0]
+    for chunk in voxel_chunks(len(voxels), source.n_channels**2):
+        covariance = total.real(voxels[chunk])
+        size = np.trace(covariance, axis1=1, axis2=2)[:, None, None].clip(1e-300)
+        factors = np.linalg.cholesky(covariance / size + 1e-6 * np.eye(source.n_channels))
+        for voxel, factor in zip(voxels[chunk], factors, strict=True):
+            # Least wᵀCw + (mᵀw − 1)² has the direction of least wᵀCw / (mᵀw)².
+            row = mean[voxel] / (np.linalg.norm(mean[voxel]) or 1)
+            weights[voxel] = nnls(np.vstack([factor.T, row]), target, maxiter=50 * len(target))[0]
+    return weights / weights.sum(axis=1, keepdims=True).clip(1e-300)

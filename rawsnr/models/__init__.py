@@ -1,0 +1,7 @@
+"""Noise models: arrays in, numbers out."""
+
+from rawsnr.models.fit import ModelFit, fit_model, model_tsnr
+from rawsnr.models.variance import split_variance
+from rawsnr.models.voxelwise import fit_voxels
+
+__all__ = ["ModelFit", "fit_model", "fit_voxels", "model_tsnr", "split_variance"]

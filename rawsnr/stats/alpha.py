@@ -1,0 +1,94 @@
+"""Triantafyllou's analysis of per-voxel covariances (doi:10.1002/mrm.26041)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rawsnr.noise.image import voxel_chunks
+from rawsnr.stats.slice_statistics import SliceData
+
+_SUBSETS = 100
+
+
+def predicted_variance(data: SliceData, weights: np.ndarray, circular: bool) -> np.ndarray:
+    """The variance of |wᴴx| over time, from the covariances.
+
+    Only noise in phase with the signal changes a magnitude. The paper's Eq. 7 (`circular`)
+    counts phase noise too.
+    """
+    if circular:
+        return data.covariance.power_along(weights) / 2
+    turn = np.exp(1j * np.angle(np.vecdot(weights, data.signal)))
+    return data.covariance.variance_along(weights * turn[:, None])
+
+
+def distance_from_signal(data: SliceData) -> np.ndarray:
+    """The share of Ψ_p's Frobenius norm that no multiple of SSᴴ explains, from 0 to 1.
+
+    What sampling error alone is expected to add is taken out; it would dominate a short run.
+    """
+    noise, total = data.noise, data.covariance
+    parts = []
+    for voxels in voxel_chunks(len(noise.gain), noise.covariance.size):
+        gain, shared = noise.gain[voxels], noise.unfolding is None
+        thermal = noise.covariance[None] if shared else noise.matrices(voxels)
+        parts.append(total.trace_and_distance(voxels, thermal, gain if shared else gain**0))
+    trace, squares = np.hstack(parts)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        direction = data.signal / np.linalg.norm(data.signal, axis=1, keepdims=True)
+        along = total.power_along(direction)
+        explained = (along - noise.variance(direction)) ** 2
+        rest = (squares - explained - (trace**2 - along**2) / total.dof).clip(0)
+        return np.sqrt(rest / (rest + explained))
+
+
+@dataclass(frozen=True, eq=False)
+class VoxelMatrices:
+    """Everything about a few voxels; the first axis of each array is the voxel."""
+
+    signal: np.ndarray
+    covariance: np.ndarray
+    pseudo_covariance: np.ndarray
+    thermal: np.ndarray
+
+    @classmethod
+    def at(cls, data: SliceData, voxels: np.ndarray) -> "VoxelMatrices":
+        covariance, pseudo = data.covariance.complex_pair(voxels)
+        return cls(data.signal[voxels], covariance, pseudo, data.noise.matrices(voxels))
+
+    @classmethod
+    def joined(cls, parts: list["VoxelMatrices"]) -> "VoxelMatrices":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def __getitem__(self, chosen: np.ndarray) -> "VoxelMatrices":
+        return VoxelMatrices(*(values[chosen] for values in vars(self).values()))
+
+
+def subset_alpha(
+    voxels: VoxelMatrices, weights: np.ndarray, lambda_squared: float, circular: bool
+) -> dict[int, np.ndarray]:
+    """Direct α as (voxel, subset), for random subsets of each number of channels.
+
+    As in the paper, the weights of unused channels are set to zero.
+    """
+    n_voxels, n_channels = voxels.signal.shape
+    weights = np.broadcast_to(weights, voxels.signal.shape)
+    left = weights.conj()[:, :, None]
+    total, thermal = (
+        (left * matrices * weights[:, None]).real.reshape(n_voxels, -1)
+        for matrices in (voxels.covariance, voxels.thermal)
+    )
+    pseudo = (left * voxels.pseudo_covariance * weights.conj()[:, None]).reshape(n_voxels, -1)
+    generator = np.random.default_rng(0)
+    alphas = {}
+    for count in np.unique(np.linspace(min(2, n_channels), n_channels, 16).round().astype(int)):
+        used = (generator.random((_SUBSETS, n_channels)).argsort(axis=1) < count).astype(float)
+        pairs = (used[:, :, None] * used[:, None]).reshape(_SUBSETS, -1).T
+        gain = (weights.conj() * voxels.signal) @ used.T
+        twice_variance = total @ pairs
+        if not circular:
+            twice_variance += (np.exp(-2j * np.angle(gain)) * (pseudo @ pairs)).real
+        with np.errstate(invalid="ignore", divide="ignore"):
+            excess = twice_variance - 2 * lambda_squared * np.abs(gain) ** 2
+            alphas[int(count)] = excess / (thermal @ pairs) - 1
+    return alphas

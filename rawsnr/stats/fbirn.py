@@ -1,0 +1,113 @@
+"""The fBIRN quality measures (Friedman 2006, doi:10.1002/jmri.20583), ghosts and spikes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from rawsnr.stats.design import Design
+from rawsnr.stats.temporal import TemporalMoments
+
+REGION_WIDTH = 21
+_SPIKE_Z = 6.0
+
+
+def central_square(mask: np.ndarray, width: int) -> tuple[slice, slice]:
+    """A square at the centre of mass of an in-plane mask, moved inside the image if need be."""
+    centre = np.argwhere(mask).mean(axis=0) if mask.any() else np.array(mask.shape) / 2
+    x, y = np.clip(np.round(centre).astype(int) - width // 2, 0, np.array(mask.shape) - width)
+    return slice(x, x + width), slice(y, y + width)
+
+
+def region_measures(series: np.ndarray, tr_s: float | None) -> dict[str, Any]:
+    """The measures of a square region's (volume, x, y) series. An odd last volume is dropped."""
+    series = series[: len(series) // 2 * 2].astype(float)
+    n_volumes, width = series.shape[:2]
+    design = Design.polynomial(np.arange(n_volumes), 2)
+    residuals = series - np.tensordot(design.basis, np.tensordot(design.basis.T, series, 1), 1)
+
+    def sd(values: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.sum(values**2, axis=0) / design.dof)
+
+    mean, course = series.mean(axis=0), series.mean(axis=(1, 2))
+    signal, wobble = course.mean(), residuals.mean(axis=(1, 2))
+    squares = [slice((width - k + 1) // 2, (width - k + 1) // 2 + k) for k in range(1, width + 1)]
+    static_noise = np.var(series[::2].sum(axis=0) - series[1::2].sum(axis=0), ddof=1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        cv = np.array(
+            [sd(residuals[:, s, s].mean(axis=(1, 2))) / mean[s, s].mean() for s in squares]
+        )
+        return {
+            "signal": signal,
+            "snr": signal / np.sqrt(static_noise / n_volumes),
+            "sfnr": np.mean(mean / sd(residuals)),
+            "percent_fluctuation": 100 * sd(wobble) / signal,
+            "drift": 100 * np.ptp(course) / signal,
+            "drift_fit": 100 * np.ptp(course - wobble) / signal,
+            "rdc": cv[0] / cv[-1],
+            "region_width": width,
+            "weisskoff_cv": cv,
+            "series": course,
+            "series_fit": course - wobble,
+            "spectrum_frequency": np.fft.rfftfreq(n_volumes, tr_s or 1.0),
+            "spectrum_unit": "Hz" if tr_s else "cycles per volume",
+            "spectrum_percent": 200 * np.abs(np.fft.rfft(wobble)) / n_volumes / signal,
+        }
+
+
+def residual_measures(
+    read: Callable[[int], np.ndarray],
+    design: Design,
+    region: np.ndarray,
+    background: np.ndarray,
+    voxel_mm: np.ndarray,
+) -> dict[str, Any]:
+    """Smoothness in a region, and volumes whose background jumps. `read` gives a kept volume."""
+    moments = TemporalMoments(design, read(0).ravel())
+    for row in range(design.n_volumes):
+        moments.add(row, read(row).ravel())
+    pairs = [
+        (np.take(region, range(n - 1), axis) & np.take(region, range(1, n), axis))
+        for axis, n in enumerate(region.shape)
+    ]
+    variance, differences = 0.0, np.zeros(3)
+    power = np.zeros((design.n_volumes, region.shape[2]))
+    watched = background | ~background.any(axis=(0, 1))
+    for row in range(design.n_volumes):
+        residual = moments.residual(row, read(row).ravel()).reshape(region.shape)
+        variance += np.mean(residual[region] ** 2)
+        for axis, both in enumerate(pairs):
+            if both.any():
+                differences[axis] += np.mean(np.diff(residual, axis=axis)[both] ** 2)
+        power[row] = np.sum(np.nan_to_num(residual * watched) ** 2, axis=(0, 1))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratio = np.where(differences > 0, differences / (2 * variance), np.nan)
+        fwhm = voxel_mm * np.sqrt(-2 * np.log(2) / np.log(np.where(ratio < 1, 1 - ratio, np.nan)))
+        # The cube root makes a sum of squares nearly normal.
+        level = np.cbrt(power / (1 - np.sum(design.basis**2, axis=1)).clip(0.05)[:, None])
+        spread = 1.4826 * np.median(np.abs(level - np.median(level, axis=0)), axis=0)
+        z = (level - np.median(level, axis=0)) / np.maximum(spread, np.median(spread))
+    spikes = np.argwhere(z > _SPIKE_Z * (1 + 5 / design.n_volumes))
+    return {
+        "fwhm_mm": fwhm,
+        "spiking_volumes": np.unique(design.volumes[spikes[:, 0]]),
+        "spiking_slices": np.unique(spikes[:, 1]),
+    }
+
+
+def outside_object(mask: np.ndarray) -> np.ndarray:
+    in_plane = np.ones((3, 3, 1), bool)
+    return ~ndimage.binary_dilation(ndimage.binary_fill_holes(mask, in_plane), in_plane, 2)
+
+
+def ghost_measures(mean: np.ndarray, mask: np.ndarray, phase_axis: int) -> dict[str, float]:
+    """The mean where the object's N/2 ghost falls outside it, over the object's mean."""
+    air = outside_object(mask) & np.isfinite(mean)
+    ghost = np.roll(mask, mask.shape[phase_axis] // 2, phase_axis)
+    clear = air & outside_object(ghost)
+    level = mean[air & ghost].mean() if np.any(air & ghost) else np.nan
+    floor = mean[clear].mean() if clear.any() else np.nan
+    above = np.sqrt(np.maximum(level**2 - floor**2, 0))
+    signal = mean[mask].mean()
+    return {"ghost_ratio": level / signal, "ghost_ratio_above_floor": above / signal}
