@@ -1,0 +1,59 @@
+"""Raw multichannel MRI k-space to images and maps in true SNR units."""
+
+from typing import TYPE_CHECKING
+
+from rawsnr.errors import RawSnrError
+from rawsnr.lazy import lazy_attributes
+from rawsnr.version import VERSION
+
+if TYPE_CHECKING:
+    from rawsnr.io.detect import open_scan
+    from rawsnr.scan.model import Scan
+    from rawsnr.simulate.run import SimulatedRun, simulate_run
+    from rawsnr.workflows.fits import fit_models
+    from rawsnr.workflows.kappa import fit_kappa
+    from rawsnr.workflows.noise import estimate_noise
+    from rawsnr.workflows.pnc import analyze_pnc
+    from rawsnr.workflows.recon import reconstruct
+    from rawsnr.workflows.result import NoiseResult, Result, WeightsResult
+    from rawsnr.workflows.snr import measure_snr
+    from rawsnr.workflows.stability import measure_stability
+    from rawsnr.workflows.weights import compare_weights
+
+__version__ = VERSION
+__all__ = [
+    "NoiseResult",
+    "RawSnrError",
+    "Result",
+    "Scan",
+    "SimulatedRun",
+    "WeightsResult",
+    "analyze_pnc",
+    "compare_weights",
+    "estimate_noise",
+    "fit_kappa",
+    "fit_models",
+    "measure_snr",
+    "measure_stability",
+    "open_scan",
+    "reconstruct",
+    "simulate_run",
+]
+
+__getattr__, __dir__ = lazy_attributes(
+    __name__,
+    {
+        "io.detect": ["open_scan"],
+        "scan.model": ["Scan"],
+        "simulate.run": ["SimulatedRun", "simulate_run"],
+        "workflows.fits": ["fit_models"],
+        "workflows.kappa": ["fit_kappa"],
+        "workflows.noise": ["estimate_noise"],
+        "workflows.pnc": ["analyze_pnc"],
+        "workflows.recon": ["reconstruct"],
+        "workflows.result": ["NoiseResult", "Result", "WeightsResult"],
+        "workflows.snr": ["measure_snr"],
+        "workflows.stability": ["measure_stability"],
+        "workflows.weights": ["compare_weights"],
+    },
+)

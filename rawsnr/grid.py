@@ -30,3 +30,6 @@ class Grid:
         sizes = "×".join(f"{size:.3g}" for size in self.voxel_mm)
         origin = ", ".join(f"{value:.1f}" for value in self.affine[:3, 3])
         return f"{'×'.join(map(str, self.shape))} voxels of {sizes} mm from ({origin})"
+
+    def summary(self) -> dict[str, object]:
+        return {"shape": self.shape, "voxel_mm": self.voxel_mm.round(4), "tr_s": self.tr_s}

@@ -5,8 +5,10 @@ from importlib import import_module
 from typing import Any
 
 
-def lazy_attributes(package: str, modules: dict[str, list[str]]) -> Callable[[str], Any]:
-    """A module `__getattr__` for names that live in the given submodules."""
+def lazy_attributes(
+    package: str, modules: dict[str, list[str]]
+) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """A module's `__getattr__` and `__dir__`, for names that live in the given submodules."""
     homes = {name: module for module, names in modules.items() for name in names}
 
     def load(name: str) -> Any:
@@ -14,4 +16,4 @@ def lazy_attributes(package: str, modules: dict[str, list[str]]) -> Callable[[st
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         return getattr(import_module(f"{package}.{homes[name]}"), name)
 
-    return load
+    return load, lambda: sorted({*homes, *vars(import_module(package))})

@@ -75,10 +75,10 @@ class Workers:
         outcomes: dict[int, Outcome] = {}
         with ExitStack() as stack:
             executor = self._open(stack, bytes_each)
-            self._report(stage, 0, len(tasks))
+            self.report(stage, 0, len(tasks))
             for index, outcome in _as_completed(executor, tasks):
                 outcomes[index] = outcome
-                self._report(stage, len(outcomes), len(tasks))
+                self.report(stage, len(outcomes), len(tasks))
         return [outcomes[index] for index in range(len(tasks))]
 
     def _open(self, stack: ExitStack, bytes_each: int) -> Executor:
@@ -97,7 +97,7 @@ class Workers:
         stack.callback(cancelled.set)
         return pool
 
-    def _report(self, stage: str, done: int, total: int) -> None:
+    def report(self, stage: str, done: int, total: int) -> None:
         if self.progress is not None:
             self.progress(stage, done, total)
 

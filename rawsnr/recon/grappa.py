@@ -50,7 +50,9 @@ def calibrate(
     weights = weights.reshape(-1, len(shifts) * n_channels**2).astype(np.complex64)
     distances = (sources[:, None] - targets).ravel()
     along_y = phase_axis.transform(distances, -sign) * np.sqrt(phase_axis.period)
-    along_x = np.exp(-2j * np.pi * np.outer(np.arange(n_columns) - n_columns // 2, shifts) / n_columns)
+    along_x = np.exp(
+        -2j * np.pi * np.outer(np.arange(n_columns) - n_columns // 2, shifts) / n_columns
+    )
     per_row = (along_y.astype(np.complex64) @ weights).reshape(phase_axis.size, len(shifts), -1)
     unfolding = along_x.astype(np.complex64) @ per_row.swapaxes(0, 1).reshape(len(shifts), -1)
     unfolding = unfolding.reshape(-1, n_channels, n_channels)

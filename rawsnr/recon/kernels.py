@@ -25,8 +25,8 @@ def _fold_line(
     mirror = np.float32(readout.folded)
     for channel in range(n_channels):
         at = start + channel * stride + 8 * readout.first
-        samples = buffer[at : at + 8 * readout.count].view(np.float32)
-        last = np.uint64(2 * readout.count - 2)
+        samples = buffer[at : at + 8 * readout.length].view(np.float32)
+        last = np.uint64(2 * readout.length - 2)
         for n in range(np.uint64(used)):
             early, late = np.uint64(2) * n, last - np.uint64(2) * n
             a_re, a_im = samples[early], samples[early + np.uint64(1)]
@@ -94,7 +94,7 @@ def transform_lines(
     columns = np.empty((len(starts), phase.shape[1], 2 * n_channels), np.float32)
     workspace = _workspace(readout, n_channels)
     for line in range(len(starts)):
-        polarity = np.int64(polarities[line])
+        polarity = int(polarities[line])
         _transform_line(
             buffer, starts[line], stride, readout, polarity, phase, workspace, columns[line]
         )
@@ -134,7 +134,7 @@ def transform_frame(
             if line < 0:
                 both[half] = 0
             else:
-                polarity = np.int64(polarities[line])
+                polarity = int(polarities[line])
                 _transform_line(
                     buffer, starts[line], stride, readout, polarity, phase, workspace, both[half]
                 )

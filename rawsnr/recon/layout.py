@@ -1,6 +1,7 @@
 """Sort a scan's lines into series of whole volumes. Nothing here reads samples."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +60,23 @@ class Layout:
     def is_epi(self) -> bool:
         return bool(0 < self.excitations[0].frames.first_volume()["reversed"].mean() < 1)
 
+    def summary(self) -> dict[str, Any]:
+        first = self.excitations[0]
+        return self.grid.summary() | {
+            "series": self.suffix[1:] or None,
+            "volumes": self.n_volumes,
+            "averages": self.n_averages,
+            "te_ms": self.te_ms,
+            "dwell_us": self.dwell_us,
+            "epi": self.is_epi,
+            "ramp_sampled": first.readout.lag.any(),
+            "navigators": self.is_epi and first.frames.has_navigators,
+            "three_d": self.is_3d,
+            "acceleration": self.acceleration,
+            "reference_lines": len(first.reference),
+            "geometry": self.grid.located,
+        }
+
 
 def lay_out(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) -> list[Layout]:
     """The series of a scan, or the reason why it cannot be reconstructed."""
@@ -112,7 +130,9 @@ def _split(values: np.ndarray) -> dict[int, np.ndarray]:
     """The positions of each distinct value."""
     order, counts = np.argsort(values, kind="stable").astype(np.int32), np.bincount(values)
     present = np.flatnonzero(counts)
-    return dict(zip(present.tolist(), np.split(order, np.cumsum(counts[present])[:-1]), strict=True))
+    return dict(
+        zip(present.tolist(), np.split(order, np.cumsum(counts[present])[:-1]), strict=True)
+    )
 
 
 def _lay_out_series(
@@ -135,7 +155,9 @@ def _lay_out_series(
     partitions = np.flatnonzero(np.bincount(lines["partition"][indices]))
     is_3d = len(partitions) > 1
     if is_3d and np.median(np.diff(partitions[:4])) > 1:
-        raise refuse(scan, "accelerated 3D (undersampled partitions: 2D acceleration or CAIPIRINHA)")
+        raise refuse(
+            scan, "accelerated 3D (undersampled partitions: 2D acceleration or CAIPIRINHA)"
+        )
     volume, average = assignment.volume[chosen], ranks(assignment.average[chosen])
     shape = int(volume.max()) + 1, int(average.max()) + 1, int(np.ptp(partitions)) + 1
     slices = _split(lines["slice"][indices])

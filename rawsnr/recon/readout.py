@@ -20,7 +20,7 @@ class PackedReadout(NamedTuple):
     """
 
     first: int
-    count: int
+    length: int
     folded: bool
     modulation: np.ndarray  # (2, real and imaginary, sample)
     cosine: np.ndarray  # (2, x ≥ 0, sample)
@@ -64,9 +64,9 @@ class Readout:
 
     def packed(self) -> PackedReadout:
         count, modulation = self.centred.shape[2], self.modulation
-        folded = np.allclose(self.centred, self.centred[..., ::-1].conj(), atol=1e-9) and np.allclose(
-            modulation, modulation[:, ::-1].conj()
-        )
+        folded = np.allclose(
+            self.centred, self.centred[..., ::-1].conj(), atol=1e-9
+        ) and np.allclose(modulation, modulation[:, ::-1].conj())
         used = (count + 1) // 2 if folded else count
         terms = self.centred[..., :used].copy()
         if folded and count % 2:
@@ -93,7 +93,9 @@ def build_readout(
         k = (np.array([kept, n_samples - 1 - kept]) - centre) / axis.period
         middle = k.mean(axis=1, keepdims=True)
         x = np.arange(axis.size // 2 + 1)
-        centred = np.exp(sign * 2j * np.pi * x[:, None] * (k - middle)[:, None]) / np.sqrt(axis.period)
+        centred = np.exp(sign * 2j * np.pi * x[:, None] * (k - middle)[:, None]) / np.sqrt(
+            axis.period
+        )
         phase = np.exp(sign * 2j * np.pi * middle * (np.arange(axis.size) - axis.size // 2))
         return Readout(axis, sign, n_samples, first, centred, phase, np.zeros_like(k))
 

@@ -54,8 +54,8 @@ def sample_slice(
     first, last = np.full(len(counts), 2**20), np.full(len(counts), -(2**20))
     first[cells[starts]], last[cells[starts]] = rows[starts], np.maximum.reduceat(rows, starts)
     regular = (counts > 0) & (last - first == factor * (counts - 1))
-    counts, first, last, regular = (a.reshape(shape) for a in (counts, first, last, regular))
-    return Sampling(indices, counts, first, last, regular, factor, reference)
+    by_frame = [values.reshape(shape) for values in (counts, first, last, regular)]
+    return Sampling(indices, by_frame[0], by_frame[1], by_frame[2], by_frame[3], factor, reference)
 
 
 def _acceleration(steps: np.ndarray) -> int:
@@ -75,7 +75,11 @@ def _reference_lines(lines: np.ndarray, opening: np.ndarray, neighbours: np.ndar
         for counter in ("echo", "set", "phase", "repetition", "average", "samples", "channels"):
             flagged = flagged[lines[counter][flagged] == lines[counter][flagged[0]]]
     best = _longest_run(lines, flagged)
-    if len(best) < 2 or np.any(lines["kind"][opening] == Kind.IMAGE_AND_REFERENCE) or len(best) < len(flagged):
+    if (
+        len(best) < 2
+        or np.any(lines["kind"][opening] == Kind.IMAGE_AND_REFERENCE)
+        or len(best) < len(flagged)
+    ):
         alike = flagged[lines["samples"][flagged] == example["samples"]]
         integrated = _longest_run(lines, np.concatenate([alike, opening]))
         best = integrated if len(integrated) > max(len(best), 1) else best
@@ -88,7 +92,11 @@ def _longest_run(lines: np.ndarray, indices: np.ndarray) -> np.ndarray:
 
 
 def whole_volumes(
-    scan: Scan, samplings: dict[int, Sampling], factor: int, last_partition: int, warnings: list[str]
+    scan: Scan,
+    samplings: dict[int, Sampling],
+    factor: int,
+    last_partition: int,
+    warnings: list[str],
 ) -> tuple[int, int, int]:
     """How many volumes are whole in every slice, and the first and last row of k-space."""
     first, last, regular = (

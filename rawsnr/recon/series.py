@@ -1,11 +1,13 @@
 """A series with its noise: the operators, and what they make of Ψ₀."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from rawsnr.errors import require
+from rawsnr.errors import RawSnrError, require
+from rawsnr.grid import Grid
 from rawsnr.noise.image import ImageNoise
 from rawsnr.noise.model import NoiseModel
 from rawsnr.parallel import Workers
@@ -19,6 +21,9 @@ from rawsnr.recon.slab import StagedImages, stage_slab
 from rawsnr.recon.slices import Slice
 from rawsnr.scan.lines import Kind
 from rawsnr.scan.model import Scan
+
+_VALUES_FOR_B = 2**22
+_LEAST_REFERENCE_CONTRAST = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +61,14 @@ class Series:
     def name(self) -> str:
         return self.scan.name
 
+    @property
+    def grid(self) -> Grid:
+        return self.layout.grid
+
+    @property
+    def n_volumes(self) -> int:
+        return self.layout.n_volumes
+
     @cached_property
     def density(self) -> np.ndarray:
         """Noise power per FFT bin of an image line, relative to Ψ₀."""
@@ -87,6 +100,54 @@ class Series:
     @property
     def b(self) -> float:
         return float(self.column_gains.mean() ** -0.5)
+
+    def measure_b(self) -> tuple[float, float]:
+        """For a no-RF run: b from the power of its images, as Hutton does, and its error."""
+        assert self.covariance is not None
+        per_volume = self.grid.shape[0] * self.grid.shape[1] * self.column_gains.mean()
+        count = int(np.clip(_VALUES_FOR_B // (per_volume * self.scan.n_channels + 1), 1, 64))
+        volumes = range(min(count, self.n_volumes))
+        total = self.covariance.trace().real
+        error = np.linalg.norm(self.covariance) / total / np.sqrt(4 * per_volume * len(volumes))
+        return float(np.sqrt(total / max(self._power(volumes), 1e-300))), float(error)
+
+    def relative_power(self, volume: int) -> float:
+        """The power of a volume's middle slice, over that of its noise if that is known."""
+        noise = 1 if self.covariance is None else self.covariance.trace().real / self.b**2
+        return float(self._power([volume]) / noise)
+
+    def _power(self, volumes: Sequence[int]) -> float:
+        """The mean sum of squares of the zero-filled images in the middle of the scan."""
+        images = self.fourier_images()[len(self.layout.excitations) // 2]
+        total = sum(
+            np.square(image.view(np.float32), dtype=float).sum() / len(image)
+            for partition in range(len(self.layout.partitions))
+            for image in images.volumes(volumes, partition)
+        )
+        return float(total / len(volumes) / self.layout.partition_axis.period)
+
+    def can_calibrate(self, other: "Series") -> bool:
+        """Whether this series' GRAPPA kernel fits another."""
+        mine, theirs = (
+            (s.layout.acceleration, s.layout.suffix, s.layout.phase_axis.period, s.scan.n_channels)
+            for s in (self, other)
+        )
+        labels = self.scan.channel_labels, other.scan.channel_labels
+        same_order = not all(labels) or labels[0] == labels[1]
+        return mine == theirs and same_order and self.grid.matches(other.grid)
+
+    def require_reference_signal(self) -> None:
+        """A kernel that is fitted to noise gives images with a plausible, wrong noise level."""
+        for reference in self.references():
+            assert reference is not None
+            power = np.square(np.abs(reference.hybrid()), dtype=float).sum(axis=2)
+            for profile in (power.mean(axis=0), power.mean(axis=1)):
+                if not profile.max() <= _LEAST_REFERENCE_CONTRAST * np.median(profile):
+                    return
+        raise RawSnrError(
+            f"{self.name}: its reference lines hold no signal, so they cannot calibrate GRAPPA. "
+            "For a no-RF run, give the brightest run of the study with --calibration."
+        )
 
     def fourier_images(self) -> list[FourierImages]:
         scan, axis = self.scan, self.layout.phase_axis

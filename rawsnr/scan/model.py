@@ -120,7 +120,9 @@ class Scan:
                 f"{arranged.shape[-1]}, so their dwell times may differ. Pass dwell_us and "
                 "noise_dwell_us; removing twofold oversampling doubles the dwell time.",
             )
-            parts.append((lines, Kind.NOISE, dwell_us if noise_dwell_us is None else noise_dwell_us))
+            parts.append(
+                (lines, Kind.NOISE, dwell_us if noise_dwell_us is None else noise_dwell_us)
+            )
         require(min(dwell for *_, dwell in parts) > 0, "Dwell times must be positive.")
         require(min(voxel_mm) > 0, f"voxel_mm must be positive, not {voxel_mm}.")
         require(readout_oversampling >= 1, "readout_oversampling must be 1 or more.")

@@ -26,7 +26,7 @@ class CoilArray:
         )
         self.pulse_response = generator.standard_normal(n_channels)
 
-        # All loops see the same sample, and neighbours share more of it: correlations of 0.1 to 0.3.
+        # All loops see one sample, and neighbours share more of it: correlations of 0.1 to 0.3.
         apart = np.linalg.norm(self._normals[:, None] - self._normals, axis=-1)
         overlap = np.exp(-((apart * self._distance / (2 * self._radius)) ** 2))
         correlation = 0.1 + 0.2 * overlap + 0.7 * np.eye(n_channels)
@@ -39,10 +39,14 @@ class CoilArray:
     def sensitivities(self, points: np.ndarray) -> np.ndarray:
         """B1⁻ at (..., 3) points in mm from the array's centre, as (..., channel)."""
         if self.n_channels == 1:
-            return self._gains * (1 - 0.5 * np.sum(points**2, -1, keepdims=True) / self._distance**2)
+            return self._gains * (
+                1 - 0.5 * np.sum(points**2, -1, keepdims=True) / self._distance**2
+            )
         depth = points @ self._normals.T
         along = depth - self._distance
-        squared = np.sum(points**2, -1, keepdims=True) - 2 * self._distance * depth + self._distance**2
+        squared = (
+            np.sum(points**2, -1, keepdims=True) - 2 * self._distance * depth + self._distance**2
+        )
         normal = self._normals[:, 0] - 1j * self._normals[:, 1]
         offset = (points[..., 0] - 1j * points[..., 1])[..., None] - self._distance * normal
         # A dipole softened by the loop's radius: exact on the loop's axis, and far from it.
@@ -55,7 +59,9 @@ class CoilArray:
         parts = generator.standard_normal((n_lines, self.n_channels, 2 * length), np.float32)
         return self._mixing @ parts.view(np.complex64)
 
-    def filtered_noise(self, generator: np.random.Generator, n_lines: int, length: int) -> np.ndarray:
+    def filtered_noise(
+        self, generator: np.random.Generator, n_lines: int, length: int
+    ) -> np.ndarray:
         spectrum = self.white_noise(generator, n_lines, length)
         spectrum *= np.sqrt(receiver_filter(length)).astype(np.float32)
         return np.fft.ifft(spectrum, norm="ortho")

@@ -19,9 +19,15 @@ class Encoding:
         self.centre_line = n_lines // 2
         resolved = round(n_lines * settings.phase_resolution)
         start = self.centre_line - resolved // 2
-        self.covered = np.arange(start, start + resolved)[-round(resolved * settings.partial_fourier) :]
-        self.lines = self.covered[settings.first_line % settings.acceleration :: settings.acceleration]
-        central = np.arange(settings.reference_lines) + self.centre_line - settings.reference_lines // 2
+        self.covered = np.arange(start, start + resolved)[
+            -round(resolved * settings.partial_fourier) :
+        ]
+        self.lines = self.covered[
+            settings.first_line % settings.acceleration :: settings.acceleration
+        ]
+        central = (
+            np.arange(settings.reference_lines) + self.centre_line - settings.reference_lines // 2
+        )
         wanted = settings.acceleration > 1 and settings.reference != "none"
         self.reference_lines = np.intersect1d(central, self.covered) if wanted else self.lines[:0]
         self.n_samples = round(full * settings.asymmetric_echo)
@@ -57,12 +63,16 @@ class Encoding:
             self.ramp_penalty = float(np.mean(sampled**2) / np.mean(sampled) ** 2)
             # The receiver removes the off-centre frequency of the flat top, on the ramps too.
             offset = settings.centre_lps @ settings.directions[0] / settings.fov_mm
-            demodulation = np.exp(self.sign * 2j * np.pi * offset * (k - scale * (times - total / 2)))
+            demodulation = np.exp(
+                self.sign * 2j * np.pi * offset * (k - scale * (times - total / 2))
+            )
         forward = self._readout(k + _GHOST_SHIFT) * demodulation * np.exp(1j * _GHOST_PHASE)
         backward = self._readout(k - _GHOST_SHIFT) * demodulation * np.exp(-1j * _GHOST_PHASE)
         return [forward.astype(np.complex64), backward[:, ::-1].astype(np.complex64)]
 
-    def encode(self, image: np.ndarray, lines: np.ndarray, reflected: np.ndarray | None) -> np.ndarray:
+    def encode(
+        self, image: np.ndarray, lines: np.ndarray, reflected: np.ndarray | None
+    ) -> np.ndarray:
         """(line, channel, sample) from (x, y, channel). Without `reflected`, a plain readout."""
         n_x, n_y, n_channels = image.shape
         period = self.settings.encoded_lines

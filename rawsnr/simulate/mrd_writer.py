@@ -30,7 +30,9 @@ def write_hdf5(path: Path, scene: Scene) -> None:
     with h5py.File(path, "w") as file:
         _write_group(file.create_group("dataset"), scene, "simulated", sequence.acquisition(scene))
         if sequence.has_prescan(scene):
-            _write_group(file.create_group("prescan"), scene, "AdjCoilSens", sequence.prescan(scene))
+            _write_group(
+                file.create_group("prescan"), scene, "AdjCoilSens", sequence.prescan(scene)
+            )
 
 
 def _write_group(group: h5py.Group, scene: Scene, name: str, lines: Iterator[Lines]) -> None:
@@ -50,7 +52,11 @@ def write_stream(path: Path, scene: Scene) -> None:
     with path.open("wb") as file:
         file.write(struct.pack("<HI", 3, len(xml)) + xml)
         for labels, samples in sequence.acquisition(scene):
-            parts = [("id", "<u2"), ("head", acquisition_header_dtype), ("data", "<c8", samples.shape[1:])]
+            parts = [
+                ("id", "<u2"),
+                ("head", acquisition_header_dtype),
+                ("data", "<c8", samples.shape[1:]),
+            ]
             messages = np.zeros(len(labels), parts)
             messages["id"], messages["data"] = 1008, samples
             messages["head"] = _heads(scene, "simulated", labels, samples)
@@ -68,7 +74,9 @@ def _heads(scene: Scene, name: str, labels: np.ndarray, samples: np.ndarray) -> 
     heads["number_of_samples"], heads["center_sample"] = samples.shape[2], encoding.centre_sample
     is_prescan = name == "AdjCoilSens"
     noise_dwell = sequence.PRESCAN_DWELL_US if is_prescan else sequence.inline_noise_dwell_us(scene)
-    heads["sample_time_us"] = np.where(labels["flags"] & sequence.NOISE, noise_dwell, settings.dwell_us)
+    heads["sample_time_us"] = np.where(
+        labels["flags"] & sequence.NOISE, noise_dwell, settings.dwell_us
+    )
     centres = np.array([settings.slice_centre(index) for index in settings.acquisition_order])
     heads["position"] = centres[labels["slice"]]
     heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = settings.directions
@@ -130,7 +138,9 @@ def _encoding(scene: Scene) -> "xsd.encodingType":
     ramp = xsd.trajectoryDescriptionType(
         identifier="ConventionalEPI",
         userParameterLong=[xsd.userParameterLongType(name=k, value=v) for k, v in timing.items()],
-        userParameterDouble=[xsd.userParameterDoubleType(name="dwellTime", value=settings.dwell_us)],
+        userParameterDouble=[
+            xsd.userParameterDoubleType(name="dwellTime", value=settings.dwell_us)
+        ],
     )
     return xsd.encodingType(
         encodedSpace=space(2 * settings.matrix[0], settings.encoded_lines),

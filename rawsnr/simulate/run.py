@@ -57,7 +57,9 @@ def truth(path: Path, scene: Scene) -> SimulatedRun:
             maps = {
                 "snr0": np.nan_to_num(np.sqrt(2) * power / np.sqrt(along_signal)),
                 "snr0_optimal": np.sqrt(2 * whitened),
-                "kappa": np.sqrt(settings.channels * along_signal / covariance.trace().real / power),
+                "kappa": np.sqrt(
+                    settings.channels * along_signal / covariance.trace().real / power
+                ),
                 "lambda": scene.fluctuation(index, 0),
                 "alpha": by_tissue(settings.alpha, labels) * (labels > 0),
                 "labels": labels,

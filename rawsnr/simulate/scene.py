@@ -1,5 +1,6 @@
 """The channel images of every volume: coils, subject and physiology."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -17,6 +18,7 @@ _PULSE_HZ = 1.13
 class Scene:
     def __init__(self, settings: Simulation) -> None:
         self.settings = settings
+        self.on_volume: Callable[[int, int], None] = lambda done, total: None
         self.coils = CoilArray(settings.channels, settings.fov_mm, settings.coil_seed)
         self.encoding = Encoding(settings)
         self._thermal_scale = self.encoding.ramp_penalty / settings.averages
@@ -81,7 +83,9 @@ class Scene:
         image = spins[..., None] * self.sensitivities(index)
         if np.any(settings.alpha):
             # Noise with α times the thermal covariance gives the same α for any weights.
-            strength = np.sqrt(by_tissue(settings.alpha, labels) * self._thermal_scale) * (labels > 0)
+            strength = np.sqrt(by_tissue(settings.alpha, labels) * self._thermal_scale) * (
+                labels > 0
+            )
             extra = self.coils.white_noise(generator, *density.shape).swapaxes(1, 2)
             image += strength[..., None].astype(np.float32) * extra
         return image

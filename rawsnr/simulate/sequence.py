@@ -13,7 +13,17 @@ from rawsnr.simulate.scene import Scene
 FEEDBACK, LAST, NAVIGATOR, REFERENCE, ALSO_IMAGE, REFLECT, NOISE = (
     1 << bit for bit in (1, 11, 21, 22, 23, 24, 25)
 )
-COUNTERS = ("line", "average", "slice", "partition", "echo", "phase", "repetition", "set", "segment")
+COUNTERS = (
+    "line",
+    "average",
+    "slice",
+    "partition",
+    "echo",
+    "phase",
+    "repetition",
+    "set",
+    "segment",
+)
 LABELS = np.dtype([("flags", "u8"), ("ticks", "u4"), *((name, "u2") for name in COUNTERS)])
 PRESCAN_DWELL_US, PRESCAN_SAMPLES = 5.0, 256
 _START_TICKS = 14_400_000
@@ -59,6 +69,7 @@ def acquisition(scene: Scene) -> Iterator[Lines]:
                 if (volume + 1, average + 1) == (settings.volumes, settings.averages):
                     shots[-1][0]["flags"][-1] |= LAST
                 yield from shots
+            scene.on_volume(volume + 1, settings.volumes)
 
 
 def has_prescan(scene: Scene) -> bool:
@@ -141,7 +152,9 @@ class _Player:
             lines = labels["line"].astype(int)
             samples = encoding.encode(image, lines, reflected)
             if slabs and reflected is not None and not echo:  # navigators have no partition step
-                samples[:3] = encoding.encode(slabs[0][len(slabs[0]) // 2], lines[:3], reflected[:3])
+                samples[:3] = encoding.encode(
+                    slabs[0][len(slabs[0]) // 2], lines[:3], reflected[:3]
+                )
             parts.append((labels, samples))
         labels, samples = (np.concatenate(part) for part in zip(*parts, strict=True))
         labels["line"] -= int(encoding.covered[0])  # scanners count from their first line
@@ -158,7 +171,10 @@ class _Player:
         n_navigators = 3 * with_navigators
         labels = np.zeros(n_navigators + len(lines), LABELS)
         labels["line"] = [*[encoding.centre_line] * n_navigators, *lines]
-        labels["flags"] = [*[NAVIGATOR | FEEDBACK | REFERENCE * is_reference] * n_navigators, *flags]
+        labels["flags"] = [
+            *[NAVIGATOR | FEEDBACK | REFERENCE * is_reference] * n_navigators,
+            *flags,
+        ]
         if is_epi:
             labels["segment"] = (np.arange(len(labels)) + n_navigators) % 2
             labels["flags"] |= labels["segment"].astype("u8") * REFLECT

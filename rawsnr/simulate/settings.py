@@ -1,11 +1,12 @@
 """What to simulate."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rawsnr.errors import require, require_choice
+from rawsnr.errors import RawSnrError, require, require_choice
 
 PerTissue = float | tuple[float, float, float]  # one value, or white matter, grey matter, CSF
 
@@ -53,6 +54,12 @@ _RANGES = {
     "noise_lines": (1, 65535),
     "matrix": (8, 2048),
     "te_ms": (0.01, 1000),
+}
+_SHAPES: dict[str, list[tuple[int, ...]]] = {
+    "matrix": [(2,)],
+    "te_ms": [],
+    **{name: [(3,)] for name in ("centre_mm", "marker_mm")},
+    **{name: [(), (3,)] for name in ("signal_noise", "bold_noise", "alpha")},
 }
 _SIGNED = ("centre_mm", "marker_mm", "motion", "phase_drift", "signal_drift")
 
@@ -117,10 +124,15 @@ class Simulation:
                 low, high = _RANGES.get(name, (-np.inf if name in _SIGNED else 0, np.inf))
                 values = np.asarray(value, float)
                 require(
-                    values.size and np.all((values >= low) & (values <= high) & np.isfinite(values)),
+                    values.size
+                    and np.all((values >= low) & (values <= high) & np.isfinite(values)),
                     f"{name} must be from {low} to {high}, not {value}.",
                 )
-        require(np.shape(self.matrix) == (2,), "matrix is a pair: read, phase.")
+                shapes = _SHAPES.get(name, [()])
+                require(
+                    values.shape in shapes or (name, values.ndim) in (("te_ms", 1), ("motion", 2)),
+                    f"{name} has the wrong number of values: {value}.",
+                )
         require(self.siemens or "ismrmrd" in self.format, "TWIX files are from Siemens.")
         require(
             self.ramp != "sinusoid" or "twix" in self.format or not self.is_epi,
@@ -173,3 +185,25 @@ class Simulation:
         start = 1 - self.slices % 2
         interleaved = [*range(start, self.slices, 2), *range(1 - start, self.slices, 2)]
         return [0] if self.three_d else interleaved
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """A setting from NAME=VALUE, with commas between several values."""
+    name, _, value = text.partition("=")
+    name = name.strip().replace("-", "_")
+    known = [
+        field.name for field in fields(Simulation) if field.name not in ("flip_angle", "motion")
+    ]
+    require_choice("The setting", name, known)
+    default = getattr(Simulation, name)
+    if isinstance(default, str):
+        return name, value
+    if isinstance(default, bool):
+        require_choice(name, value.lower(), ("true", "false"))
+        return name, value.lower() == "true"
+    kind = int if np.asarray(default).dtype.kind == "i" else float
+    try:
+        values = tuple(map(kind, value.split(",")))
+    except ValueError:
+        raise RawSnrError(f"{name} cannot be {value!r}. Write it as in {name}={default}.") from None
+    return name, values if len(values) > 1 or isinstance(default, tuple) else values[0]

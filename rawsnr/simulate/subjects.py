@@ -20,7 +20,9 @@ def voxel_points(settings: Simulation, index: int) -> np.ndarray:
 def anatomy(settings: Simulation, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Spin density, and labels: 0 outside, else 1 for a phantom or 1 to 3 for `TISSUES`."""
     if settings.subject == "marker":
-        marker = settings.directions @ (np.array(settings.marker_mm) * [-1, -1, 1] - settings.centre_lps)
+        marker = settings.directions @ (
+            np.array(settings.marker_mm) * [-1, -1, 1] - settings.centre_lps
+        )
         density = np.exp(-np.sum(((points - marker) / settings.voxel_mm) ** 2, axis=-1) / 2)
         return density, (density > 0.2).astype(np.uint8)
     extent = settings.voxel_mm[0] * np.array([*settings.matrix, settings.matrix[0]])

@@ -15,7 +15,10 @@ def protocol_bytes(scene: Scene, name: str) -> bytes:
     """A measurement header, padded to where the lines begin."""
     settings = scene.settings
     order = " ".join(map(str, settings.acquisition_order))
-    dicom = {"SoftwareVersions": _VERSIONS[settings.format][0], "ManufacturersModelName": "Simulator"}
+    dicom = {
+        "SoftwareVersions": _VERSIONS[settings.format][0],
+        "ManufacturersModelName": "Simulator",
+    }
     ascconv = "".join(f"{key}\t = \t{value}\n" for key, value in _ascconv(scene, name).items())
     yaps = f"### ASCCONV BEGIN ###\n{ascconv}### ASCCONV END ###\n"
     buffers = {
@@ -37,7 +40,9 @@ def protocol_bytes(scene: Scene, name: str) -> bytes:
 def _xprotocol(values: dict[str, object]) -> str:
     entries = []
     for name, value in values.items():
-        kind = "String" if isinstance(value, str) else "Double" if isinstance(value, float) else "Long"
+        kind = (
+            "String" if isinstance(value, str) else "Double" if isinstance(value, float) else "Long"
+        )
         text = f'"{value}"' if kind == "String" else f"{value}" + " 0" * name.startswith("a")
         entries.append(f'<Param{kind}."{name}">\n{{\n  {text}\n}}\n')
     return "".join(entries)

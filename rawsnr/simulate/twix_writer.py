@@ -84,7 +84,7 @@ def _records(
     settings, encoding = scene.settings, scene.encoding
     n_lines, n_channels, n_samples = samples.shape
     channel = np.dtype([("head", _VB_HEAD if is_vb else _VD_CHANNEL), ("data", "<c8", n_samples)])
-    line = [("head", _VD_HEAD)] * (not is_vb) + [("channels", channel, (n_channels,))]  # type: ignore[list-item]
+    line = [("head", _VD_HEAD)] * (not is_vb) + [("channels", channel, (n_channels,))]
     records = np.zeros(n_lines, line)
     head = np.zeros(n_lines, _VB_HEAD if is_vb else _VD_HEAD)
     for name in ("ticks", *COUNTERS):
@@ -98,7 +98,9 @@ def _records(
     centres = np.array([settings.slice_centre(index) for index in settings.acquisition_order])
     head["position"] = centres[labels["slice"]]
     head["offcentre"] = encoding.is_ramped * (head["position"] @ settings.directions[0])
-    head["quaternion"] = np.roll(Rotation.from_matrix(ORIENTATIONS[settings.orientation]).as_quat(), 1)
+    head["quaternion"] = np.roll(
+        Rotation.from_matrix(ORIENTATIONS[settings.orientation]).as_quat(), 1
+    )
     if is_vb:
         records["channels"]["head"] = head[:, None]
     else:

@@ -1,0 +1,3 @@
+from rawsnr.cli import run
+
+run()

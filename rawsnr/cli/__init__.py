@@ -1,0 +1,41 @@
+"""The `rawsnr` command: it parses arguments, calls one workflow, and shows the result."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    from rawsnr.cli import commands, planning  # noqa: F401 (importing them adds their commands)
+    from rawsnr.cli.app import app
+    from rawsnr.errors import RawSnrError
+
+    try:
+        app(arguments, "rawsnr")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except RawSnrError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("Error: out of memory. Try --jobs 1, or a larger machine.", file=sys.stderr)
+        return 2
+    return 0
+
+
+def run() -> NoReturn:
+    """The entry point, which owns the process."""
+    # Every task is one thread's work, so a BLAS thread pool would only cost start-up time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A scheduler's stop signal then cleans up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        sys.exit(main())
+    except KeyboardInterrupt:
+        sys.exit(130)

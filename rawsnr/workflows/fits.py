@@ -1,0 +1,89 @@
+"""`rawsnr fit`, and the model fits of a region's points."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from rawsnr.errors import RawSnrError, require
+from rawsnr.io.detect import PathLike
+from rawsnr.io.tables import read_table
+from rawsnr.models.fit import MODELS, fit_model, has_levels
+from rawsnr.workflows.group import add_group
+from rawsnr.workflows.result import Contents, Result
+
+_TABLE_MODELS = {model: (model, "snr") for model in MODELS}
+
+
+def fit_points(
+    points: dict[str, np.ndarray],
+    models: dict[str, tuple[str, str]],
+    name: str,
+    warnings: list[str],
+) -> dict[str, Any]:
+    """For each key of `models`, the fit of its (model, column of SNR) to the column tsnr."""
+    columns = [points[column] for _, column in models.values()]
+    if not all(has_levels(snr) for snr in columns) or not np.all(points["tsnr"] > 0):
+        warnings.append(f"{name} is not fitted: it has no two signal levels with a tSNR.")
+        return {}
+    return {
+        key: fit_model(points[column], points["tsnr"], model).summary() | {"snr": column}
+        for key, (model, column) in models.items()
+    }
+
+
+def fit_models(
+    table: PathLike | None = None,
+    *,
+    snr: np.ndarray | None = None,
+    tsnr: np.ndarray | None = None,
+) -> Result:
+    """Fit the KG, κ and PNC models to a table, or to arrays of SNR and tSNR.
+
+    Parameters
+    ----------
+    table
+        CSV or TSV with the columns snr and tsnr. A column subject adds a fit for each subject.
+    snr, tsnr : (level,)
+        Instead of a table.
+    """
+    require(
+        (table is None) == (snr is not None) == (tsnr is not None),
+        "Give either a table, or both snr= and tsnr=.",
+    )
+    name = "The arrays" if table is None else os.fspath(table)
+    subjects: list[str] = []
+    if table is not None:
+        snr, tsnr, subjects = _read(table)
+    points = {"snr": np.asarray(snr, float), "tsnr": np.asarray(tsnr, float)}
+    try:
+        fit_model(points["snr"], points["tsnr"])
+    except RawSnrError as error:
+        raise RawSnrError(f"{name}: {error}") from None
+    contents = Contents("fit", [] if table is None else [name], {})
+    fits = fit_points(points, _TABLE_MODELS, name, contents.warnings)
+    contents.regions["table"] = {"rows": len(points["snr"]), "points": points, "fits": fits}
+    by_subject = {}
+    for subject in dict.fromkeys(subjects):
+        own = {column: values[np.array(subjects) == subject] for column, values in points.items()}
+        fits = fit_points(own, _TABLE_MODELS, f"Subject {subject}", contents.warnings)
+        by_subject[subject] = {"table": {"points": own, "fits": fits}}
+    if len(by_subject) > 1:
+        add_group(contents, by_subject)
+    return Result(contents)
+
+
+def _read(path: PathLike) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    table = read_table(path, {"snr", "tsnr"})
+    snr, tsnr = table.numbers("snr", "tsnr")
+    subjects = table.texts("subject") if "subject" in table.names else []
+    for index, (line, _) in enumerate(table.rows):
+        require(
+            min(snr[index], tsnr[index]) > 0,
+            f"{path}, line {line}: snr and tsnr must be positive. Correct or remove that row.",
+        )
+        require(
+            not subjects or subjects[index],
+            f"{path}, line {line}: the subject is empty. Name it in every row.",
+        )
+    return snr, tsnr, subjects

@@ -1,0 +1,71 @@
+"""From opened runs to their statistics, with realignment and the checks that all share."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from rawsnr.combine.methods import BUILT_IN
+from rawsnr.stats.design import Design
+from rawsnr.workflows.analysis import Analysis
+from rawsnr.workflows.plausibility import check_analysis
+from rawsnr.workflows.run import Run
+from rawsnr.workflows.slice_task import Wanted
+from rawsnr.workflows.streaming import stream
+from rawsnr.workflows.study import Study
+
+_PREVIEW_VOLUMES = 4
+
+
+def analyse(study: Study, wanted: Wanted | Callable[[Run], Wanted]) -> list[Analysis]:
+    """The analysis of each run, in order."""
+    wishes = [wanted(run) if callable(wanted) else wanted for run in study.runs]
+    pairs = list(zip(study.runs, wishes, strict=True))
+    if study.options.realign:
+        analyses = _analyse_realigned(study, pairs)
+    else:
+        analyses = [_stream(study, run, wish) for run, wish in pairs]
+    for analysis in analyses:
+        check_analysis(study, analysis)
+    return analyses
+
+
+def preview(study: Study, run: Run, n_volumes: int = _PREVIEW_VOLUMES) -> Analysis:
+    """The root sum of squares of a raw run's first kept volumes."""
+    brief = replace(run, design=Design.polynomial(run.design.volumes[:n_volumes], 0))
+    return stream(brief, BUILT_IN["rss"], Wanted(), study.options.workers, [], "Finding the object")
+
+
+def brightest_run(study: Study) -> Run:
+    runs = study.runs
+    return max(runs, key=lambda run: run.brightness) if len(runs) > 1 else runs[0]
+
+
+def _stream(study: Study, run: Run, wanted: Wanted) -> Analysis:
+    stage = Path(run.name).name + run.suffix.replace("_", " ")
+    return stream(run, study.method, wanted, study.options.workers, study.warnings, stage)
+
+
+def _analyse_realigned(study: Study, pairs: list[tuple[Run, Wanted]]) -> list[Analysis]:
+    from rawsnr.workflows import realignment
+
+    brightest = brightest_run(study)
+    analyses: dict[Run, Analysis] = {}
+    for run, wanted in sorted(pairs, key=lambda pair: pair[0] is not brightest):
+        # Channel covariances need the motion as a confound, and so a pass of their own.
+        twice = wanted.inspect is not None or study.method.may_use_covariance
+        if twice:
+            first_pass = replace(study, method=BUILT_IN["rss"])
+            analysis = _stream(first_pass, run, Wanted(thermal=False, series=True))
+        else:
+            analysis = _stream(study, run, replace(wanted, series=True))
+        if run is brightest:
+            reference = np.nan_to_num(analysis.volume(0))
+        motion = realignment.estimate(study, analysis, reference, brightest)
+        moved = realignment.with_motion_confounds(study, run, motion)
+        if twice:
+            analysis = _stream(study, moved, replace(wanted, series=True))
+        analysis = realignment.apply(study, replace(analysis, run=moved), motion, wanted.squares)
+        analyses[run] = analysis if wanted.series else replace(analysis, series=None)
+    return [analyses[run] for run, _ in pairs]

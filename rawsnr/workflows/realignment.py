@@ -1,0 +1,114 @@
+"""Realign a run's combined series in its scratch file, and record the motion."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from rawsnr.errors import RawSnrError, require
+from rawsnr.io.tables import write_table
+from rawsnr.parallel import stop_if_cancelled
+from rawsnr.stats import realign
+from rawsnr.workflows.analysis import Analysis
+from rawsnr.workflows.run import Run
+from rawsnr.workflows.streaming import stream_volumes
+from rawsnr.workflows.study import Study
+
+COLUMNS = (
+    *(f"shift_{axis}_mm" for axis in ("read", "phase", "slice")),
+    *(f"turn_{axis}_deg" for axis in ("read", "phase", "slice")),
+)
+_VOLUMES_PER_TASK = 10
+
+
+def estimate(study: Study, analysis: Analysis, reference: np.ndarray, home: Run) -> np.ndarray:
+    """(volume, 6) motion relative to a reference volume of the run `home`."""
+    run, grid = analysis.run, analysis.run.grid
+    if grid.located and home.grid.located and not grid.matches(home.grid):
+        mapping = np.linalg.inv(home.grid.affine) @ grid.affine
+        reference = ndimage.affine_transform(
+            reference, mapping, output_shape=grid.shape, order=1, mode="nearest"
+        )
+    elif not grid.matches(home.grid):
+        reference = np.nan_to_num(analysis.volume(0))
+        study.warnings.append(
+            f"{run.name} is realigned to its own first volume: without geometry, it cannot be "
+            f"placed on {home.name}."
+        )
+    require(min(grid.shape[:2]) >= 8, f"{run.name} is too small to realign. Leave out --realign.")
+    estimator = realign.MotionEstimator(reference, grid.voxel_mm)
+    if not estimator.through_plane:
+        study.warnings.append(
+            f"{run.name} has too few slices to show motion through the plane. Only motion in the "
+            "plane is corrected."
+        )
+
+    def follow(rows: np.ndarray) -> list[np.ndarray]:
+        found = [np.zeros(6)]
+        for row in rows:
+            stop_if_cancelled()
+            motion = estimator.estimate(np.nan_to_num(analysis.volume(row)), found[-1])
+            if motion is None:
+                raise RawSnrError(
+                    f"{run.name}: volume {run.design.volumes[row] + 1} cannot be realigned to "
+                    f"{home.name}; it is too noisy, or too different. Leave out --realign."
+                )
+            found.append(motion)
+        return found[1:]
+
+    return np.concatenate(_by_volumes(study, run, "Estimating motion", follow))
+
+
+def with_motion_confounds(study: Study, run: Run, motion: np.ndarray) -> Run:
+    """Coil sensitivities do not move with the head, so realignment alone leaves motion's trace."""
+    moved = replace(run, design=run.design.with_confounds(motion))
+    contents = study.contents
+    name = "motion" + (run.label if len(contents.inputs) > 1 else run.suffix)
+    contents.arrays[name] = motion
+    contents.writers[f"{name}.tsv"] = partial(write_table, COLUMNS, motion.round(5).tolist())
+    contents.entries["runs"][study.runs.index(run)] |= {
+        "degrees_of_freedom": moved.design.dof,
+        "largest_shift_mm": np.linalg.norm(motion[:, :3], axis=1).max(),
+        "largest_turn_deg": np.linalg.norm(motion[:, 3:], axis=1).max(),
+    }
+    return moved
+
+
+def apply(study: Study, analysis: Analysis, motion: np.ndarray, squares: bool) -> Analysis:
+    """The analysis of the realigned series. Other maps follow the run's mean position."""
+    run, series, voxel_mm = analysis.run, analysis.series, analysis.run.grid.voxel_mm
+    assert series is not None
+    lost = realign.leaves_stack(run.grid.shape, motion, voxel_mm)
+    if lost.any():
+        study.warnings.append(
+            f"{run.name}: {lost.sum()} voxels move out of the acquired slices, and are undefined."
+        )
+    lost |= np.isnan(analysis.raw["mean"])
+
+    def resample(rows: np.ndarray) -> None:
+        for row in rows:
+            stop_if_cancelled()
+            moved = realign.undo_motion(np.nan_to_num(analysis.volume(row)), motion[row], voxel_mm)
+            series.write((row,), np.where(lost, np.nan, moved).T)
+
+    _by_volumes(study, run, "Realigning", resample)
+    volumes = map(analysis.volume, range(run.design.n_volumes))
+    temporal = stream_volumes(run, volumes, squares, study.options.workers, "Statistics").raw
+    others = {
+        name: realign.move_smooth_map(values, motion.mean(axis=0), voxel_mm)
+        for name, values in analysis.raw.items()
+        if name not in temporal
+    }
+    return replace(analysis, raw=others | temporal, traces=[])
+
+
+def _by_volumes(study: Study, run: Run, stage: str, work: Callable[[np.ndarray], Any]) -> list[Any]:
+    # On this machine: a task that rewrites its volumes must not be run twice.
+    workers = replace(study.options.workers, executor=None)
+    count = run.design.n_volumes
+    chunks = np.array_split(np.arange(count), -(-count // _VOLUMES_PER_TASK))
+    return workers.run(stage, [partial(work, rows) for rows in chunks], 64 * prod(run.grid.shape))

@@ -1,0 +1,160 @@
+"""What a workflow returns, and how it is saved."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rawsnr.grid import Grid
+from rawsnr.io import summaries
+from rawsnr.io.detect import PathLike
+from rawsnr.io.output import SUMMARY, Writer, write_results
+from rawsnr.noise.covariance import whitening_matrix
+from rawsnr.noise.measure import NoiseMeasurement
+from rawsnr.version import VERSION
+
+if TYPE_CHECKING:
+    from rawsnr.combine.stored import Weights
+
+
+@dataclass
+class Contents:
+    """A result while it is being put together."""
+
+    command: str
+    inputs: list[str]
+    settings: dict[str, Any]
+    warnings: list[str] = field(default_factory=list)
+    entries: dict[str, Any] = field(default_factory=dict)  # further keys of the summary
+    regions: dict[str, dict[str, Any]] = field(default_factory=dict)
+    maps: dict[str, np.ndarray] = field(default_factory=dict)
+    grids: dict[str, Grid] = field(default_factory=dict)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    writers: dict[str, Writer] = field(default_factory=dict)  # by file name
+
+    def add_maps(
+        self,
+        maps: dict[str, np.ndarray],
+        grid: Grid,
+        regions: dict[str, np.ndarray],
+        suffix: str = "",
+    ) -> None:
+        """Keep maps, and note their mean over each region's defined voxels."""
+        for region, mask in regions.items():
+            self.regions.setdefault(region, {"voxels": int(mask.sum())})
+        for name, values in maps.items():
+            with np.errstate(over="ignore"):
+                values = values.astype(np.float32)
+            values[np.isinf(values)] = np.nan
+            self.maps[name + suffix], self.grids[name + suffix] = values, grid
+            for region, mask in regions.items():
+                inside = values[mask & ~np.isnan(values)]
+                mean = inside.mean(dtype=float) if len(inside) else None
+                self.regions[region][name + suffix] = mean
+
+
+class Result:
+    """What a command writes, in memory. Only the workflows make one.
+
+    Attributes
+    ----------
+    summary : dict
+        The content of `summary.json`.
+    maps : dict of arrays
+        By file name without `.nii.gz`. The axes are read, phase, slice, and then time.
+    affines : dict of (4, 4) arrays
+        From each map's voxels to scanner RAS in mm.
+    arrays : dict of arrays
+        What is neither a map nor in the summary, such as motion parameters.
+    warnings : list of str
+    """
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+        self.maps, self.arrays = contents.maps, contents.arrays
+        self.affines = {name: grid.affine for name, grid in contents.grids.items()}
+        self.warnings = list(dict.fromkeys(contents.warnings))
+        self.summary: dict[str, Any] = summaries.plain(
+            {
+                "format": summaries.FORMAT,
+                "rawsnr": VERSION,
+                "command": contents.command,
+                "inputs": contents.inputs,
+                "settings": contents.settings,
+                "warnings": self.warnings,
+                "noise": None,
+                "regions": contents.regions,
+            }
+            | contents.entries
+        )
+
+    def __repr__(self) -> str:
+        maps = ", ".join(self.maps) or "none"
+        return f"<{type(self).__name__} of rawsnr {self._contents.command}; maps: {maps}>"
+
+    def save(self, directory: PathLike, *, report: bool = True, force: bool = False) -> None:
+        """Write the maps, `summary.json` and `report.html`: all of them, or none.
+
+        Earlier results in the folder are replaced only with `force`.
+        """
+        from rawsnr.io.nifti import write_map
+
+        contents = self._contents
+        writers: dict[str, Writer] = {
+            f"{name}.nii.gz": partial(write_map, values, contents.grids[name])
+            for name, values in self.maps.items()
+            if name in contents.grids
+        }
+        writers |= contents.writers
+        summary = self.summary | {"files": [*writers, *["report.html"] * report, SUMMARY]}
+        if report:
+            from rawsnr.report.material import Material
+            from rawsnr.report.page import write_report
+
+            material = Material(summary, self.maps, contents.grids, self.arrays)
+            writers["report.html"] = partial(write_report, material)
+        writers[SUMMARY] = lambda path: path.write_text(summaries.to_json(summary), "utf-8")
+        read = [*contents.inputs, *_texts(contents.settings)]
+        write_results(Path(directory), writers, contents.command, read, force)
+
+
+def _texts(value: Any) -> list[str]:
+    """Every text among the settings, since any may name a file that was read."""
+    if isinstance(value, dict | list):
+        items = value.values() if isinstance(value, dict) else value
+        return [text for item in items for text in _texts(item)]
+    return [value] if isinstance(value, str) and "\0" not in value else []
+
+
+class NoiseResult(Result):
+    """The result of `estimate_noise`, which `noise=` accepts.
+
+    Attributes
+    ----------
+    covariance : (channel, channel) complex
+        E[n nᴴ] of raw samples, at the dwell time in `summary["noise"]`.
+    whitener : (channel, channel) complex
+        Gives those samples unit SD in their real and imaginary parts.
+    """
+
+    def __init__(self, contents: Contents, measurement: NoiseMeasurement) -> None:
+        super().__init__(contents)
+        self._measurement = measurement
+        self.covariance = measurement.model.covariance
+        self.whitener = whitening_matrix(self.covariance)
+
+
+class WeightsResult(Result):
+    """The result of `compare_weights`.
+
+    Attributes
+    ----------
+    weights : dict of `rawsnr.combine.Weights`
+        By method, fitted to the whole run. `combine=` accepts each.
+    """
+
+    def __init__(self, contents: Contents, weights: "dict[str, Weights]") -> None:
+        super().__init__(contents)
+        self.weights = weights

@@ -1,0 +1,114 @@
+"""One time series, raw or NIfTI, with the volumes that count and their regressors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from rawsnr.errors import require
+from rawsnr.grid import Grid
+from rawsnr.io.confounds import read_confounds
+from rawsnr.io.nifti import NiftiSeries
+from rawsnr.recon.series import Series
+from rawsnr.stats.design import Design
+from rawsnr.workflows.options import FileOrArray, Options
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    source: Series | NiftiSeries
+    design: Design
+    number: int  # of its file on the command line, from 1
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid
+
+    @property
+    def series(self) -> Series:
+        assert isinstance(self.source, Series)
+        return self.source
+
+    @property
+    def suffix(self) -> str:
+        return self.source.layout.suffix if isinstance(self.source, Series) else ""
+
+    @property
+    def label(self) -> str:
+        return f"_run-{self.number}{self.suffix}"
+
+    @property
+    def acceleration(self) -> int:
+        return self.source.layout.acceleration if isinstance(self.source, Series) else 1
+
+    @cached_property
+    def brightness(self) -> float:
+        """Power of the first kept volume, to rank runs before any is analysed."""
+        first = int(self.design.volumes[0])
+        if isinstance(self.source, Series):
+            return self.source.relative_power(first)
+        volume = next(islice(self.source.volumes(), first, None)).astype(float)
+        return float(np.mean(np.where(np.isfinite(volume), volume, 0) ** 2))
+
+    def summary(self) -> dict[str, Any]:
+        entry = {
+            "file": self.name,
+            "run": self.number,
+            "volumes_used": self.design.n_volumes,
+            "degrees_of_freedom": self.design.dof,
+        }
+        if isinstance(self.source, NiftiSeries):
+            return entry | self.grid.summary() | {"volumes": self.source.n_volumes}
+        series = self.source
+        donor = series.kernel_source
+        return (
+            entry
+            | series.layout.summary()
+            | {
+                "channels": series.scan.n_channels,
+                "flip_angle": series.scan.header.flip_angle,
+                "noise_source": series.noise and series.noise.source,
+                "b": series.noise and series.b,
+                "kernel_from": donor and donor.name,
+            }
+        )
+
+
+def make_design(
+    source: Series | NiftiSeries,
+    options: Options,
+    confounds: FileOrArray | None,
+    warnings: list[str],
+) -> Design:
+    total, discard = source.n_volumes, options.discard
+    require(
+        discard < total,
+        f"{source.name} has {total} volumes, so --discard {discard} leaves too few. Discard fewer.",
+    )
+    design = Design.polynomial(np.arange(discard, total), options.detrend)
+    if confounds is None:
+        return design
+    if isinstance(confounds, np.ndarray):
+        name, values = "The confounds array", np.column_stack([confounds]).astype(float)
+        require(np.isfinite(values).all(), f"{name} must hold finite numbers.")
+    else:
+        name, values = str(confounds), read_confounds(confounds, warnings)
+    kept = f" ({design.n_volumes} after --discard)" if discard else ""
+    require(
+        len(values) in (total, design.n_volumes),
+        f"{name} has {len(values)} rows, but {source.name} has {total} volumes{kept}. Give "
+        "confounds with one row per volume of this run.",
+    )
+    design = design.with_confounds(values[-design.n_volumes :])
+    require(
+        design.dof > 0,
+        f"{name}: its {values.shape[1]} confounds leave no degree of freedom in the "
+        f"{design.n_volumes} volumes of {source.name}. Use fewer columns.",
+    )
+    return design

@@ -1,0 +1,99 @@
+"""The unit of work: one slice of one run, streamed through time into accumulators."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rawsnr.combine.combiner import Thermal
+from rawsnr.combine.kernels import weighted_magnitude
+from rawsnr.combine.methods import Make
+from rawsnr.io.scratch import Scratch
+from rawsnr.recon.fourier import FourierImages
+from rawsnr.recon.slab import StagedImages
+from rawsnr.recon.slices import Slice
+from rawsnr.stats.design import Design
+from rawsnr.stats.magnitude import MagnitudeStatistics, MotionTrace
+from rawsnr.stats.slice_statistics import SliceData
+
+Maps = dict[str, np.ndarray]
+Inspect = Callable[[SliceData, Thermal | None], tuple[Maps, Any]]
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What to collect beside the mean and the variance."""
+
+    thermal: bool = True  # if the noise is known
+    squares: bool = False  # the variance of M²
+    series: bool = False
+    channel_images: bool = False
+    covariance: bool = False
+    replicas: int = 0
+    inspect: Inspect | None = None  # further maps, and anything else, from a finished slice
+
+
+@dataclass(frozen=True, eq=False)
+class SliceOutcome:
+    maps: Maps  # each (voxel,)
+    trace: MotionTrace
+    extra: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class SliceTask:
+    """Picklable, and safe to run twice."""
+
+    source: Slice
+    design: Design
+    index: int
+    make: Make
+    wanted: Wanted
+    series: Scratch | None  # (volume, slice, phase, read)
+    channel_images: Scratch | None  # (channel, volume, slice, phase, read)
+    replicas: FourierImages | StagedImages | None
+
+    def __call__(self) -> SliceOutcome:
+        source, wanted = self.source.open(), self.wanted
+        data = SliceData(source, self.design, self.index)
+        combiner = self.make(data, np.arange(source.n_voxels))
+        has_thermal = wanted.thermal and source.noise is not None
+        listen = data.listener(wanted.covariance) if has_thermal or wanted.inspect else None
+        for row, image in enumerate(source.volumes(self.design.volumes)):
+            values = combiner.apply(image)
+            if not row:
+                first = values.reshape(source.shape)
+                statistics = MagnitudeStatistics(self.design, first, wanted.squares)
+            statistics.add(row, values)
+            if listen is not None:
+                listen(image)
+            self._store(row, values, image)
+        maps = statistics.maps()
+        thermal = combiner.thermal(data, maps["mean_square"]) if has_thermal else None
+        if thermal is not None:
+            maps |= self._thermal_maps(data, thermal)
+        further, extra = wanted.inspect(data, thermal) if wanted.inspect else ({}, None)
+        return SliceOutcome(maps | further, statistics.trace(), extra)
+
+    def _store(self, row: int, values: np.ndarray, image: np.ndarray) -> None:
+        shape = self.source.shape
+        if self.series is not None:
+            self.series.write((row, self.index), values.reshape(shape).T)
+        if self.channel_images is not None:
+            for channel, plane in enumerate(image.reshape(*shape, -1).T):
+                self.channel_images.write((channel, row, self.index), plane)
+
+    def _thermal_maps(self, data: SliceData, thermal: Thermal) -> Maps:
+        maps = {"sd": thermal.sd, "floor": thermal.floor, "floor_variance": thermal.floor_variance}
+        if (factor := data.source.acceleration) > 1:
+            # Zero-filled images hold 1/R of the noise power of a fully sampled scan.
+            folded = data.noise.variance(thermal.weights, unfolded=False)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                maps["gfactor"] = np.sqrt(data.noise.variance(thermal.weights) / folded) / factor
+        if self.replicas is not None:
+            count, weights = self.wanted.replicas, thermal.weights.astype(np.complex64)
+            draws = replace(data.source, images=self.replicas).volumes(range(count))
+            power = sum(weighted_magnitude(draw, weights).astype(float) ** 2 for draw in draws)
+            maps["replica_sd"] = np.sqrt(power / (2 * count))
+        return maps

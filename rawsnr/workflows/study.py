@@ -1,0 +1,187 @@
+"""Open the runs that a workflow was given, each with its noise and its design."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rawsnr.combine.methods import Method, resolve
+from rawsnr.errors import require
+from rawsnr.io.detect import file_kind
+from rawsnr.io.nifti import open_nifti
+from rawsnr.noise.measure import NoiseMeasurement
+from rawsnr.recon.layout import Layout, lay_out
+from rawsnr.recon.series import Series
+from rawsnr.scan.model import Scan
+from rawsnr.workflows.noise_source import compare_b, own_noise, read_noise, with_overrides
+from rawsnr.workflows.options import Options, Source, described, listed
+from rawsnr.workflows.result import Contents
+from rawsnr.workflows.run import Run, make_design
+
+_RAW_ONLY = ("noise_dwell", "noise_bandwidth", "measurement", "repeats", "series", "calibration")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    options: Options
+    method: Method
+    runs: list[Run]
+    contents: Contents
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.contents.warnings
+
+    @property
+    def is_raw(self) -> bool:
+        return isinstance(self.runs[0].source, Series)
+
+    def require_one_series_each(self) -> None:
+        for run in self.runs:
+            names = [other.suffix[1:] for other in self.runs if other.number == run.number]
+            require(
+                len(names) == 1,
+                f"{run.name} holds several series ({', '.join(names)}), and this command takes "
+                "one. Choose it with --series.",
+            )
+
+    def require_one_grid(self) -> None:
+        first = self.runs[0]
+        for run in self.runs[1:]:
+            require(
+                run.grid.matches(first.grid),
+                f"{first.name} and {run.name} are on different grids ({first.grid.describe()}; "
+                f"{run.grid.describe()}). Give runs of one protocol and slice position.",
+            )
+
+    def require_volumes(self, least_dof: int = 5) -> None:
+        for run in self.runs:
+            regressors = run.design.regressors.shape[1] + 6 * self.options.realign
+            require(
+                run.design.dof - 6 * self.options.realign >= least_dof,
+                f"{run.name} has too few volumes: {run.design.n_volumes} are kept, and a variance "
+                f"over time needs at least {regressors + least_dof} with these settings. Give a "
+                "longer run; 100 volumes or more are usual.",
+            )
+
+
+def open_study(
+    command: str,
+    inputs: Sequence[Source],
+    options: Options,
+    *,
+    needs_noise: bool = True,
+    accepts_nifti: bool = False,
+) -> Study:
+    require(inputs, f"`{command}` needs a run. Give at least one file.")
+    method = resolve(options.combine)
+    contents = Contents(command, described(list(inputs)), options.summary())
+    confounds = listed(options.confounds)
+    require(
+        len(confounds) in (0, len(inputs)),
+        f"There are {len(confounds)} confound files for {len(inputs)} runs. Give --confounds "
+        "once for each run, in the runs' order.",
+    )
+    is_nifti = [not isinstance(each, Scan) and file_kind(each) == "nifti" for each in inputs]
+    if accepts_nifti and any(is_nifti):
+        require(
+            all(is_nifti),
+            f"{contents.inputs[is_nifti.index(True)]} is a NIfTI image, but "
+            f"{contents.inputs[is_nifti.index(False)]} is not. Give all runs in one form.",
+        )
+        _require_no_raw_options(options, method)
+        sources: list[list[Any]] = [[open_nifti(name)] for name in contents.inputs]
+    else:
+        sources = _open_raw(inputs, options, needs_noise or method.needs_noise, contents)
+    runs = []
+    for number, (series, confound) in enumerate(
+        zip(sources, confounds or [None] * len(inputs), strict=True), 1
+    ):
+        runs += [
+            Run(each, make_design(each, options, confound, contents.warnings), number)
+            for each in series
+        ]
+    runs = _share_kernels(runs, options, contents.warnings)
+    contents.entries["runs"] = [run.summary() for run in runs]
+    return Study(options, method, runs, contents)
+
+
+def _require_no_raw_options(options: Options, method: Method) -> None:
+    given = [name for name in _RAW_ONLY if getattr(options, name) is not None]
+    for name in given + ["combine"] * (method.name != "rss"):
+        require(False, f"--{name.replace('_', '-')} applies to raw runs, not NIfTI. Leave it out.")
+
+
+def _lay_out(source: Source, options: Options, warnings: list[str]) -> tuple[Scan, list[Layout]]:
+    scan = options.open(source)
+    warnings += scan.warnings
+    layouts = lay_out(scan, options.averages, options.repeats, warnings)
+    if options.series is None:
+        return scan, layouts
+    chosen = [each for each in layouts if f"_{options.series.strip('_')}_" in f"{each.suffix}_"]
+    names = ", ".join(each.suffix[1:] for each in layouts) or "a single one, which needs no name"
+    require(chosen, f"{scan.name} has no series {options.series}. It has: {names}.")
+    return scan, chosen
+
+
+def _open_raw(
+    inputs: Sequence[Source], options: Options, needs_noise: bool, contents: Contents
+) -> list[list[Series]]:
+    warnings = contents.warnings
+    scans = [_lay_out(source, options, warnings) for source in inputs]
+    shared = None
+    if options.noise is not None:
+        shared = read_noise(options.noise, scans[0][0].n_channels, warnings)
+    sources = []
+    for scan, layouts in scans:
+        require(
+            options.channels in (None, scan.n_channels),
+            f"{scan.name} has {scan.n_channels} channels, not {options.channels}. Leave out "
+            "--channels, which is for NIfTI runs.",
+        )
+        noise = shared or own_noise(scan, needs_noise, warnings)
+        noise = noise and with_overrides(noise, options, warnings)
+        model = noise.model if noise else None
+        sources.append([Series.of(scan, each, model, warnings) for each in layouts])
+        if noise is not None and "noise" not in contents.entries:
+            _record_noise(contents, noise, sources[-1][0])
+    return sources
+
+
+def _record_noise(contents: Contents, noise: NoiseMeasurement, series: Series) -> None:
+    assert series.noise is not None
+    derived, measured = compare_b(noise, contents.warnings) or (np.nan, np.nan)
+    same_protocol = abs(derived / series.b - 1) < 0.005
+    contents.arrays["noise_covariance"] = series.noise.covariance
+    contents.entries["noise"] = series.noise.summary() | {
+        "b": series.b,
+        "b_measured": measured if same_protocol else None,
+        "imaging_dwell_us": series.layout.dwell_us,
+        "labels": series.noise.labels,
+    }
+
+
+def _share_kernels(runs: list[Run], options: Options, warnings: list[str]) -> list[Run]:
+    """Separate GRAPPA kernels would give each run its own κ, so alike runs take the brightest's."""
+    accelerated = [run for run in runs if run.acceleration > 1]
+    donors = [run.series for run in accelerated]
+    if options.calibration is not None:
+        require(accelerated, f"{runs[0].name} is not accelerated. Leave out --calibration.")
+        scan, layouts = _lay_out(options.calibration, options, warnings)
+        donors = [Series.of(scan, layout, None, warnings) for layout in layouts]
+    elif len(accelerated) > 1:
+        donors = [run.series for run in sorted(accelerated, key=lambda run: -run.brightness)]
+    shared = []
+    for run in runs:
+        if run.acceleration > 1:
+            alike = [donor for donor in donors if donor.can_calibrate(run.series)]
+            require(
+                alike,
+                f"{described(options.calibration)} cannot calibrate {run.name}: they differ in "
+                "grid, acceleration or channels. Give a run of the same protocol.",
+            )
+            alike[0].require_reference_signal()
+            run = replace(run, source=replace(run.series, kernel_source=alike[0]))
+        shared.append(run)
+    return shared

@@ -1,0 +1,133 @@
+"""`rawsnr weights`: coil combinations side by side, judged on held-out volumes."""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rawsnr.combine.held_out import FOLDS, held_out_blocks, judge
+from rawsnr.combine.methods import BUILT_IN, Combine, Method, resolve
+from rawsnr.combine.stored import Weights
+from rawsnr.errors import require
+from rawsnr.stats.covariance import covariance_bytes
+from rawsnr.stats.regions import find_object
+from rawsnr.workflows.masks import OBJECT, given_regions, union
+from rawsnr.workflows.options import ANALYSIS, Options, Source, described, listed
+from rawsnr.workflows.pipeline import analyse
+from rawsnr.workflows.result import WeightsResult
+from rawsnr.workflows.slice_task import Wanted
+from rawsnr.workflows.streaming import stack_slices
+from rawsnr.workflows.study import Study, open_study
+
+Methods = Combine | Sequence[Combine] | Mapping[str, Combine] | None
+
+_LEAST_DOF = 15
+
+
+def compare_weights(
+    run: Source,
+    *,
+    combine: Methods = None,
+    methods: Sequence[str] = tuple(BUILT_IN),
+    **options: Any,
+) -> WeightsResult:
+    """The fitted and the held-out tSNR of each way to combine the channels.
+
+    Parameters
+    ----------
+    run : path or Scan
+    combine
+        Your own methods, beside the built-in ones: arrays, weights files or functions of a
+        `SliceStatistics`. A mapping names them.
+    methods
+        The built-in methods to try.
+    **options
+        The shared options. Slow methods are fitted inside the masks only.
+    """
+    accepted = tuple(name for name in ANALYSIS if name != "combine")
+    study = open_study("weights", [run], Options.parse(options, accepted))
+    contents = study.contents
+    contents.settings |= {"methods": list(listed(methods)), "combine": described(combine)}
+    study.require_one_series_each()
+    study.require_volumes(_LEAST_DOF)
+    chosen = _choose(study, listed(methods), combine)
+    (given,), (analysis,) = given_regions(study), analyse(study, Wanted())
+    regions = given or {OBJECT: find_object(analysis.amplitude)}
+    if study.options.realign:
+        study.warnings.append(
+            "Channel images cannot be realigned, so the methods are compared on the series as "
+            "acquired, with the motion parameters as confounds."
+        )
+    series, design, grid = analysis.run.series, analysis.run.design, analysis.run.grid
+    workers, inside = study.options.workers, union(regions)
+    slices = series.slices(workers)
+    shortest = design.subset(np.concatenate(held_out_blocks(design)[1:]))
+    makers = {}
+    for name, method in chosen.items():
+        method.check(series, shortest)
+        makers[name] = method.for_run(series, slices, design, study.warnings)
+    tasks = [
+        partial(
+            judge,
+            each,
+            design,
+            z,
+            {n: m[z] for n, m in makers.items()},
+            np.flatnonzero(inside[..., z]),
+        )
+        for z, each in enumerate(slices)
+    ]
+    size = covariance_bytes(slices[0].n_voxels, 2 * slices[0].n_channels, design)
+    verdicts = workers.run("Comparing weights", tasks, 2 * slices[0].working_bytes + 3 * size // 2)
+
+    weights = {}
+    contents.add_maps({"mean": analysis.raw["mean"]}, grid, regions)
+    for name, method in chosen.items():
+        own = [verdict.pop(name) for verdict in verdicts]
+        maps = stack_slices([each.maps for each in own], analysis.run)
+        if method.fits_time_series:
+            maps = {key: np.where(inside, values, np.nan) for key, values in maps.items()}
+        suffix = "_" + _file_name(name)
+        contents.add_maps(maps, grid, regions, suffix)
+        for region in contents.regions.values():
+            region.setdefault("methods", {})[name] = {key: region[key + suffix] for key in maps}
+        values = np.stack([each.weights for each in own], axis=1).reshape(*grid.shape, -1)
+        affine = grid.affine if grid.located else None
+        weights[name] = Weights(values, own[0].kind, series.scan.channel_labels, affine)
+        contents.writers[f"weights{suffix}.npz"] = weights[name].save
+    contents.entries["folds"] = FOLDS
+    return WeightsResult(contents, weights)
+
+
+def _file_name(name: str) -> str:
+    return re.sub(r"[^\w.-]+", "-", name)[:100]
+
+
+def _choose(study: Study, built_in: list[str], own: Methods) -> dict[str, Method]:
+    chosen = {name: resolve(name) for name in built_in}
+    if study.runs[0].acceleration > 1 and "tsnr-optimal" in chosen:
+        del chosen["tsnr-optimal"]
+        study.warnings.append(
+            f"tsnr-optimal is left out: {study.runs[0].name} is accelerated, and those weights "
+            "would undo GRAPPA and fold the image again."
+        )
+    named = own.items() if isinstance(own, Mapping) else [(None, each) for each in listed(own)]
+    for name, combine in named:
+        method = resolve(combine)
+        if name in (None, method.name) and method.name in BUILT_IN:
+            chosen[method.name] = method
+            continue
+        from_file = method.stored is not None and method.name != "weights"
+        name = name or (
+            Path(method.name).stem if from_file else getattr(combine, "__name__", method.name)
+        )
+        require(
+            _file_name(name).lower() not in {_file_name(other).lower() for other in chosen},
+            f"Two methods are named {name}. Name them apart, as in --combine NAME=FILE.",
+        )
+        chosen[name] = method
+    require(chosen, "There is no method to compare. Name at least one.")
+    return chosen
