@@ -1,0 +1,5 @@
+import sys
+
+from data_fetch.command import main
+
+sys.exit(main())
