@@ -10,9 +10,11 @@ from rawsnr.combine.kernels import (
     sum_of_magnitudes,
     weighted_magnitude,
 )
+from rawsnr.combine.weights import neighbourhood
 from rawsnr.stats.slice_statistics import SliceData
 
 KINDS = ("rss", "whitened-rss", "complex", "magnitude")
+_STRAY_TO_POOL = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +59,8 @@ class Combiner:
         floor, floor_variance = variance, variance**2
         if self.kind in ("rss", "whitened-rss"):
             floor, floor_variance = noise.power_moments(self.values)
-            # The mean that gives the weights is noisy, which mixes the other directions in.
             power = self.apply(data.signal.astype(np.complex64)).astype(float) ** 2
-            stray = np.minimum(floor / data.design.n_volumes / _nonzero(power), 0.5)
-            unbiased = (variance - stray * floor_variance / _nonzero(floor)) / (1 - stray)
-            variance = np.maximum(unbiased, 0.5 * variance)
+            variance = _without_stray_noise(data, variance, power, floor, floor_variance)
         elif self.kind == "magnitude":
             floor = mean_square - np.abs(np.vecdot(weights, data.signal)) ** 2
         elif np.isfinite(self.fitted_volumes):
@@ -70,6 +69,30 @@ class Combiner:
             whole = scale * noise.power_moments(noise.whitener)[0]
             floor = variance + (whole - variance) / self.fitted_volumes
         return Thermal(weights, np.sqrt(variance.clip(0) / 2), floor, floor_variance)
+
+
+def _without_stray_noise(
+    data: SliceData,
+    variance: np.ndarray,
+    power: np.ndarray,
+    floor: np.ndarray,
+    floor_variance: np.ndarray,
+) -> np.ndarray:
+    """The variance along the true signal, from that along its noisy mean.
+
+    Noise in the mean mixes the other directions in. Where it is a large part of the mean, one
+    voxel's correction is skewed, so its neighbours help: sensitivities are smooth.
+    """
+    stray = np.minimum(floor / data.design.n_volumes / _nonzero(power), 0.5)
+    own = (variance - stray * floor_variance / _nonzero(floor)) / (1 - stray)
+    weights = power * (1 - stray)
+    total, count = (
+        np.sum(neighbourhood(each.reshape(data.source.shape)), axis=0).ravel()
+        for each in (weights * own / _nonzero(floor), weights)
+    )
+    help_needed = np.minimum(stray / _STRAY_TO_POOL, 1) ** 2
+    blended = own + help_needed * (floor * total / _nonzero(count) - own)
+    return np.maximum(blended, 0.5 * variance)
 
 
 def _nonzero(values: np.ndarray) -> np.ndarray:

@@ -38,12 +38,16 @@ def optimal_weights(data: SliceData) -> tuple[np.ndarray, float]:
     return unit_gain(data.noise.solve(signal), signal), n_volumes
 
 
+def neighbourhood(values: np.ndarray) -> list[np.ndarray]:
+    """(read, phase, ...) values shifted to each of the 3×3 neighbours; zero beyond the edge."""
+    padded = np.pad(values, [(1, 1), (1, 1)] + [(0, 0)] * (values.ndim - 2))
+    return [padded[i : i + len(values), j : j + values.shape[1]] for i, j in np.ndindex(3, 3)]
+
+
 def _walsh(data: SliceData) -> np.ndarray:
     """The dominant direction of each 3×3 neighbourhood, by power iteration (Walsh 2000)."""
     signal = data.signal.reshape(*data.source.shape, -1)
-    padded = np.pad(signal, [(1, 1), (1, 1), (0, 0)])
-    neighbours = [padded[i : i + len(signal), j : j + signal.shape[1]] for i, j in np.ndindex(3, 3)]
-    direction = signal
+    neighbours, direction = neighbourhood(signal), signal
     for _ in range(4):
         weights = data.noise.solve(direction)
         direction = np.sum([np.vecdot(n, weights)[..., None] * n for n in neighbours], axis=0)

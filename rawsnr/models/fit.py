@@ -13,6 +13,7 @@ MODELS = ("kg", "kappa", "pnc")
 LEAST_SPREAD = 1.15  # highest over lowest signal level
 # A smaller share of the variance is within what magnitude bias and noise calibration can fake.
 _LEAST_SHARE = 0.05
+_PLAIN_SHARE = 0.3
 
 Interval = tuple[float, float]
 
@@ -77,7 +78,7 @@ def fit_model(snr: np.ndarray, tsnr: np.ndarray, model: str = "kappa") -> ModelF
     dof = len(x) - n_parameters
     notes = []
     a_range = c_range = None
-    a_error = 0.0
+    a_error = c_error = 0.0
     if dof:
         # A bound would hide how far the data lean beyond it.
         free_a, free_c, free_sse = fit_rows(x[None], y[None], False, fixed, FREE, False)[0]
@@ -88,11 +89,13 @@ def fit_model(snr: np.ndarray, tsnr: np.ndarray, model: str = "kappa") -> ModelF
         errors *= np.sqrt(free_sse / dof)
         reach = stdtrit(dof, 0.975) * np.outer(errors, [-1, 1])
         a_range, c_range = (np.array([[free_a], [free_c]]) + reach).clip(0)
-        a_error = errors[0]
+        a_error, c_error = errors
     else:
         notes.append("With as many parameters as signal levels, there are no intervals and no AIC.")
     share = c * x**2 / (a + c * x**2)
-    has_lambda = share.max() >= _LEAST_SHARE and (c_range is None or c_range[0] > 0)
+    # With one or two degrees of freedom, the interval reaches zero even for a plain plateau.
+    is_plain = share.max() >= _PLAIN_SHARE and c > 2 * c_error
+    has_lambda = is_plain or (share.max() >= _LEAST_SHARE and (c_range is None or c_range[0] > 0))
     has_thermal = 1 - share.min() >= _LEAST_SHARE and a > 2 * a_error
     if not has_lambda:
         notes.append("1/λ cannot be identified: tSNR does not level off measurably at these SNRs.")

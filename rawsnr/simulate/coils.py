@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_SAMPLE_SD = 2e-6  # near that of real scanners
+_SD_AT_1_US = 3.5e-6  # near that of real scanners
 _FILTER_CUTOFF, _FILTER_ORDER = 0.395, 16
 
 
@@ -12,7 +12,7 @@ def receiver_filter(n_samples: int) -> np.ndarray:
 
 
 class CoilArray:
-    def __init__(self, n_channels: int, fov_mm: float, seed: int) -> None:
+    def __init__(self, n_channels: int, fov_mm: float, dwell_us: float, seed: int) -> None:
         generator = np.random.default_rng([seed, 1])
         self.n_channels = n_channels
         height = 0.7 * (2 * (np.arange(n_channels) + 0.5) / n_channels - 1)
@@ -31,8 +31,8 @@ class CoilArray:
         overlap = np.exp(-((apart * self._distance / (2 * self._radius)) ** 2))
         correlation = 0.1 + 0.2 * overlap + 0.7 * np.eye(n_channels)
         phases = np.angle(self.sensitivities(np.zeros(3))) + generator.normal(0, 0.9, n_channels)
-        scale = _SAMPLE_SD * np.abs(self._gains) * generator.uniform(0.85, 1.15, n_channels)
-        amplitudes = scale * np.exp(1j * phases)
+        scale = np.abs(self._gains) * generator.uniform(0.85, 1.15, n_channels)
+        amplitudes = _SD_AT_1_US / np.sqrt(dwell_us) * scale * np.exp(1j * phases)
         self.covariance = correlation * np.outer(amplitudes, amplitudes.conj())  # in the pass band
         self._mixing = np.linalg.cholesky(self.covariance / 2).astype(np.complex64)
 

@@ -19,7 +19,9 @@ class Scene:
     def __init__(self, settings: Simulation) -> None:
         self.settings = settings
         self.on_volume: Callable[[int, int], None] = lambda done, total: None
-        self.coils = CoilArray(settings.channels, settings.fov_mm, settings.coil_seed)
+        self.coils = CoilArray(
+            settings.channels, settings.fov_mm, settings.dwell_us, settings.coil_seed
+        )
         self.encoding = Encoding(settings)
         self._thermal_scale = self.encoding.ramp_penalty / settings.averages
         self.image_covariance = self.coils.covariance * self._thermal_scale * self.encoding.coverage

@@ -18,8 +18,17 @@ def predicted_variance(data: SliceData, weights: np.ndarray, circular: bool) -> 
     """
     if circular:
         return data.covariance.power_along(weights) / 2
-    turn = np.exp(1j * np.angle(np.vecdot(weights, data.signal)))
-    return data.covariance.variance_along(weights * turn[:, None])
+    gain = np.vecdot(weights, data.signal)
+    turned = weights * np.exp(1j * np.angle(gain))[:, None]
+    in_phase, quadrature = map(data.covariance.variance_along, (turned, 1j * turned))
+    return _magnitude_variance(in_phase, quadrature, np.abs(gain) ** 2)
+
+
+def _magnitude_variance(
+    in_phase: np.ndarray, quadrature: np.ndarray, power: np.ndarray
+) -> np.ndarray:
+    """A turning signal moves on an arc, which adds in-phase variance that a magnitude lacks."""
+    return in_phase - quadrature**2 / (2 * np.maximum(power, quadrature).clip(1e-300))
 
 
 def distance_from_signal(data: SliceData) -> np.ndarray:
@@ -85,10 +94,11 @@ def subset_alpha(
         used = (generator.random((_SUBSETS, n_channels)).argsort(axis=1) < count).astype(float)
         pairs = (used[:, :, None] * used[:, None]).reshape(_SUBSETS, -1).T
         gain = (weights.conj() * voxels.signal) @ used.T
-        twice_variance = total @ pairs
+        variance, power = total @ pairs / 2, np.abs(gain) ** 2
         if not circular:
-            twice_variance += (np.exp(-2j * np.angle(gain)) * (pseudo @ pairs)).real
+            lopsided = (np.exp(-2j * np.angle(gain)) * (pseudo @ pairs)).real / 2
+            variance = _magnitude_variance(variance + lopsided, variance - lopsided, power)
         with np.errstate(invalid="ignore", divide="ignore"):
-            excess = twice_variance - 2 * lambda_squared * np.abs(gain) ** 2
+            excess = 2 * (variance - lambda_squared * power)
             alphas[int(count)] = excess / (thermal @ pairs) - 1
     return alphas

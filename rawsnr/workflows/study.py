@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rawsnr.combine.methods import Method, resolve
-from rawsnr.errors import require
+from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import file_kind
 from rawsnr.io.nifti import open_nifti
 from rawsnr.noise.measure import NoiseMeasurement
@@ -85,11 +85,11 @@ def open_study(
     )
     is_nifti = [not isinstance(each, Scan) and file_kind(each) == "nifti" for each in inputs]
     if accepts_nifti and any(is_nifti):
-        require(
-            all(is_nifti),
-            f"{contents.inputs[is_nifti.index(True)]} is a NIfTI image, but "
-            f"{contents.inputs[is_nifti.index(False)]} is not. Give all runs in one form.",
-        )
+        if not all(is_nifti):
+            raise RawSnrError(
+                f"{contents.inputs[is_nifti.index(True)]} is a NIfTI image, but "
+                f"{contents.inputs[is_nifti.index(False)]} is not. Give all runs in one form."
+            )
         _require_no_raw_options(options, method)
         sources: list[list[Any]] = [[open_nifti(name)] for name in contents.inputs]
     else:
@@ -110,7 +110,8 @@ def open_study(
 def _require_no_raw_options(options: Options, method: Method) -> None:
     given = [name for name in _RAW_ONLY if getattr(options, name) is not None]
     for name in given + ["combine"] * (method.name != "rss"):
-        require(False, f"--{name.replace('_', '-')} applies to raw runs, not NIfTI. Leave it out.")
+        flag = "--" + name.replace("_", "-")
+        raise RawSnrError(f"{flag} applies to raw runs, not NIfTI. Leave it out.")
 
 
 def _lay_out(source: Source, options: Options, warnings: list[str]) -> tuple[Scan, list[Layout]]:

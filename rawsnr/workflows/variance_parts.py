@@ -167,7 +167,8 @@ def _cross_check(
         if abs(background / thermal - 1) > _NOTABLE_DISAGREEMENT:
             study.warnings.append(
                 f"Region {name}: the background variance is {background / thermal:.2f} times the "
-                "thermal one. Look for spikes and interference, and check the noise scan."
+                "thermal one. In a person that can be physiology (α in `rawsnr pnc`); otherwise "
+                "look for spikes and interference, and check the noise scan."
             )
     return check
 

@@ -1,0 +1,120 @@
+"""Accelerated scans: the images, and what the kernel does to noise."""
+
+import shutil
+import subprocess
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+from pygrappa import mdgrappa
+from pytest import approx
+from scipy import ndimage
+
+import rawsnr
+from rawsnr.combine.methods import BUILT_IN
+from tests.support import BOTH_FORMATS, centred_fft, relative_error, rms
+
+ARRAY = {"channels": 16, "matrix": (48, 48), "snr": 1500, "noise_lines": 256}
+
+
+def magnitude(run):
+    return np.linalg.norm(run.signal, axis=-1)
+
+
+@pytest.mark.parametrize("sequence", ["cartesian", "epi"])
+@pytest.mark.parametrize("factor", [2, 3, 4])
+def test_snr0_holds_under_acceleration(simulate, figure, factor, sequence):
+    run = simulate(**ARRAY, acceleration=factor, sequence=sequence, volumes=60, phase_drift=3.0)
+    inside = run.maps["labels"] > 0
+    air = ~ndimage.binary_dilation(inside, iterations=4)
+    folded = np.any([np.roll(inside, 48 * n // factor, 1) for n in range(1, factor)], axis=0)
+    for combine in ("rss", "optimal"):
+        maps = rawsnr.measure_snr(run.path, combine=combine, replicas=100).maps
+        snr0 = maps["snr0"][inside]
+        assert figure("to tSNR", rms(snr0 / maps["tsnr"][inside])) == approx(1, abs=0.02)
+        assert figure("to replicas", rms(snr0 / maps["snr0_replica"][inside])) == approx(
+            1, abs=0.02
+        )
+    lost = run.maps["snr0_optimal"][inside] / (snr0 * np.sqrt(factor))
+    assert np.median(maps["gfactor"][inside] / lost) == approx(1, abs=0.02)
+    leaks = []
+    for combine in [*set(BUILT_IN) - {"tsnr-optimal"}, "channel:3"]:
+        snr0 = rawsnr.measure_snr(run.path, combine=combine).maps["snr0"]
+        leaks.append(snr0[air & folded].mean() / snr0[inside].mean())
+    assert figure("air over object", max(leaks)) < 0.05
+
+
+@pytest.mark.parametrize("format", BOTH_FORMATS)
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"reference": "integrated", "sequence": "cartesian"},
+        {"reference": "integrated", "sequence": "cartesian", "acceleration": 3, "first_line": 2},
+        {"reference": "flash", "centre_mm": (15.0, 0.0, 0.0)},
+        {"first_line": 1, "slices": 3},
+        {"partial_fourier": 0.75},
+        {"phase_resolution": 0.75, "sequence": "cartesian"},
+        {"phase_oversampling": 0.25, "sequence": "cartesian"},
+        {"matrix": (48, 38), "acceleration": 3},
+        {"matrix": (64, 64), "acceleration": 5, "channels": 32, "reference_lines": 40},
+    ],
+    ids=lambda settings: "-".join(map(str, settings.values())),
+)
+def test_each_kind_of_sampling_gives_the_true_image(simulate, format, settings):
+    run = simulate(**ARRAY | {"acceleration": 2, "format": format} | settings)
+    assert relative_error(rawsnr.reconstruct(run.path).maps["image"], magnitude(run)) < 0.03
+
+
+def real_kspace(real_file, name):
+    """(read, phase, channel)."""
+    if name.endswith(".mat"):
+        return scipy.io.loadmat(real_file(name))["S"]
+    scan = rawsnr.open_scan(real_file(name))
+    return scan.read(np.argsort(scan.lines["line"])).transpose(2, 0, 1)
+
+
+@pytest.mark.parametrize("factor", [2, 3, 4])
+@pytest.mark.parametrize(
+    "name", ["phantom_16ch_with_noise.mat", "xa61_pulseq_16ch.dat", "ve11_pulseq_32ch.dat"]
+)
+def test_real_data_come_out_no_worse_than_with_pygrappa(real_file, figure, name, factor):
+    full = real_kspace(real_file, name)
+    rows = np.arange(full.shape[1])[:, None] - full.shape[1] // 2
+    sampled, central = full * (rows % factor == 0), (rows >= -12) & (rows < 12)
+
+    def image(kspace):
+        return np.linalg.norm(centred_fft(kspace, (0, 1), inverse=True), axis=-1)
+
+    scan = rawsnr.Scan.from_arrays(sampled, axes="read phase channel", reference=full * central)
+    ours = relative_error(rawsnr.reconstruct(scan).maps["image"][..., 0], image(full))
+    theirs = min(
+        relative_error(image(mdgrappa(sampled, full[:, central[:, 0]], size)), image(full))
+        for size in {(5, 5), (5, 2 * factor + 1)}
+    )
+    assert figure("rawsnr", ours) <= figure("pygrappa", theirs)
+
+
+@pytest.mark.skipif(
+    not shutil.which("ismrmrd_generate_cartesian_shepp_logan"), reason="needs ismrmrd-tools"
+)
+def test_the_ismrmrd_generators_accelerated_file(tmp_path, figure):
+    path, options = tmp_path / "generated.h5", "-m 64 -c 8 -r 2 -a 2 -w 24 -n 0.005 -C -o"
+    subprocess.run(["ismrmrd_generate_cartesian_shepp_logan", *options.split(), path], check=True)
+    with h5py.File(path) as file:
+        coils = file["dataset/coil_images"][0].view(np.complex64)
+    truth = np.linalg.norm(coils, axis=0).T[32:96]
+    for volume in np.moveaxis(rawsnr.reconstruct(path).maps["image"][:, :, 0], -1, 0):
+        assert figure("error", relative_error(volume, truth)) < 0.1
+
+
+def test_what_cannot_be_calibrated_is_refused(simulate, refusal, results):
+    fast = {"acceleration": 3, "channels": 8, "volumes": 20}
+    bare, run = simulate(reference="none", **fast).path, simulate(**fast).path
+    assert "no reference lines" in refusal("snr", bare)
+    assert "only 4 consecutive" in refusal("snr", simulate(reference_lines=4, **fast).path)
+    assert "hold no signal" in refusal("recon", simulate(flip_angle=0, **fast).path)
+    assert "fold the image again" in refusal("snr", run, "--combine", "tsnr-optimal")
+    assert "accelerated 3D" in refusal("snr", simulate(three_d=True, slices=4, **fast).path)
+    borrowed = results("snr", bare, "--calibration", run)["gfactor"]
+    assert relative_error(borrowed, results("snr", run)["gfactor"]) < 1e-5
