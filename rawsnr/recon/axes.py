@@ -87,7 +87,7 @@ def stack_grid(
     sizes = np.array([axis.voxel_mm for axis in axes])
     if not stack:
         return Grid(shape, np.diag([*sizes, 1.0]), False, tr_s)
-    directions = stack[0].directions
+    directions = stack[0].directions / np.linalg.norm(stack[0].directions, axis=1, keepdims=True)
     if len(stack) > 1:
         sizes[2] = (stack[-1].centre - stack[0].centre) @ directions[2] / (len(stack) - 1)
     affine = np.eye(4)

@@ -9,8 +9,8 @@ import numpy as np
 from rawsnr.compiled import kernel
 from rawsnr.recon.axes import Axis
 
-REGULARISATION = 1e-4
-_COLUMN_REACH = 2
+REGULARISATION = 3e-5
+_COLUMN_REACH = 3
 
 
 def calibrate(
@@ -34,11 +34,10 @@ def calibrate(
     kspace = np.fft.fftshift(np.fft.fft(np.fft.ifftshift(hybrid @ whitener.T, 1), axis=1), 1)
     reach = min(_COLUMN_REACH, (n_columns - 1) // 4)
     shifts = np.arange(-reach, reach + 1)
-    unknowns = 4 * len(shifts) * n_channels
-    wide = (n_rows - 3 * acceleration) * (n_columns - 2 * reach) >= 2 * unknowns
-    sources = acceleration * (np.arange(-1, 3) if wide else np.arange(2))
+    # Four source rows gain a few percent at best, and fail where the reference is short for them.
+    sources = np.array([0, acceleration])
     targets = np.arange(1, acceleration)
-    rows = np.arange(-sources[0], n_rows - sources[-1])[:, None, None, None]
+    rows = np.arange(n_rows - acceleration)[:, None, None, None]
     columns = np.arange(reach, n_columns - reach)[:, None, None]
     known = kspace[rows + sources[:, None], columns + shifts].reshape(rows.size * columns.size, -1)
     wanted = kspace[rows + targets[:, None], columns].reshape(len(known), -1)

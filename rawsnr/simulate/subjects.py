@@ -6,8 +6,9 @@ from scipy.special import erf
 from rawsnr.simulate.settings import Simulation
 
 TISSUES = ("wm", "gm", "csf")
-_DENSITY = (0.8, 1.0, 1.15)
+_DENSITY = (0.7, 1.0, 1.3)
 _SEMI_AXES = np.array([0.36, 0.42, 0.33])
+_FOLD_WAVES = np.array([[30.0, 9, 14], [-11, 28, 13], [12, -15, 27]])  # radians per field of view
 
 
 def voxel_points(settings: Simulation, index: int) -> np.ndarray:
@@ -27,16 +28,20 @@ def anatomy(settings: Simulation, points: np.ndarray) -> tuple[np.ndarray, np.nd
         return density, (density > 0.2).astype(np.uint8)
     extent = settings.voxel_mm[0] * np.array([*settings.matrix, settings.matrix[0]])
 
-    def ellipsoid(scale: float | np.ndarray, shift: tuple[float, float, float]) -> np.ndarray:
+    def ellipsoid(
+        scale: float | np.ndarray, shift: tuple[float, float, float], folds: float = 0
+    ) -> np.ndarray:
         """Its edge is soft enough for the grid to sample it well, also when it moves."""
         semi_axes = _SEMI_AXES * scale * extent
         radius = np.linalg.norm((points - np.array(shift) * extent) / semi_axes, axis=-1)
+        if folds:
+            radius += folds * np.sin(points / extent @ _FOLD_WAVES.T + [0, 1, 2]).sum(axis=-1)
         return 0.5 + 0.5 * erf((1 - radius) * semi_axes.min() / (1.2 * settings.voxel_mm[:2].max()))
 
     head = ellipsoid(1, (0, 0, 0))
     if settings.subject == "phantom":
         return head, (head > 0.9).astype(np.uint8)
-    white = ellipsoid(0.72, (0, 0, 0))
+    white = ellipsoid(0.7, (0, 0, 0), folds=0.08)
     fluid = ellipsoid(np.array([0.25, 0.35, 0.4]), (0.05, -0.04, 0.02))
     shares = np.array([white - fluid, head - white, fluid]).clip(0)
     labels = np.where(head > 0.9, shares.argmax(axis=0) + 1, 0)

@@ -12,6 +12,8 @@ from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
 _LEAST_SLICES = 4  # fewer cannot show motion through the plane
+# Removing local gain more often, or more locally, would leave mostly the reference's noise.
+_GAIN_PASSES, _GAIN_VOXELS = 3, 1.0
 _SETTLED = 2e-3  # mm and degrees
 
 
@@ -78,48 +80,63 @@ def leaves_stack(shape: tuple[int, ...], motions: np.ndarray, voxel_mm: np.ndarr
 class MotionEstimator:
     """Gauss-Newton on smoothed images.
 
-    A smooth gain field is fitted along with the motion. It takes up the flip angle between runs,
-    and the coil sensitivities, which stay put and would bias the motion towards zero.
+    Coil sensitivities stay put, and would pull the motion towards zero. So images are compared
+    only in what no local gain explains, which also takes up the flip angle between runs.
     """
 
     def __init__(self, reference: np.ndarray, voxel_mm: np.ndarray) -> None:
-        self._voxel_mm = voxel_mm
+        self._voxel_mm, self._reference = voxel_mm, reference
         self.through_plane = reference.shape[2] >= _LEAST_SLICES
         self._free = [0, 1, 2, 3, 4, 5] if self.through_plane else [0, 1, 5]
-        smooth = self._smooth(reference)
-        x, y, z = np.broadcast_arrays(*_positions(reference.shape, voxel_mm))
-        gx, gy, gz = (
-            np.gradient(smooth, mm, axis=axis) if smooth.shape[axis] > 1 else 0 * smooth
-            for axis, mm in enumerate(voxel_mm)
-        )
-        turns = np.radians(1) * np.array([y * gz - z * gy, z * gx - x * gz, x * gy - y * gx])
-        slopes = np.array([gx, gy, gz, *turns])[self._free]
-        powers = [p for p in np.ndindex(4, 4, 2) if sum(p) <= 3]
-        gains = [smooth * x**i * y**j * z**k for i, j, k in powers]
-        self._used = np.ones(reference.shape, bool)
+        used = np.ones(reference.shape)
         if self.through_plane:
             margin = min(3, (reference.shape[2] - 2) // 2, 1 + reference.shape[2] // 8)
-            self._used[..., :margin] = self._used[..., -margin:] = False
-        columns = np.array([smooth, *slopes, *gains[1:], np.ones_like(smooth)])[:, self._used]
-        norms = np.linalg.norm(columns, axis=1, keepdims=True).clip(1e-60)
-        columns /= norms
-        solver = np.linalg.pinv(columns @ columns.T, rtol=1e-9, hermitian=True) @ columns / norms
-        self._solver = solver[: 1 + len(self._free)].astype(np.float32)
+            used[..., :margin] = used[..., -margin:] = 0
+        smooth = self._blur(reference.astype(float), 1)
+        level, slopes = used * smooth, used * self._slopes(smooth)
+        probes = self._less_gain(slopes, level)
+        response = probes @ slopes.reshape(probes.shape).T
+        solver = (np.linalg.pinv(response, rtol=1e-6) @ probes).reshape(slopes.shape)
+        # Smoothing is symmetric, so it goes into the solver once instead of into every image.
+        rows = [level / max(np.sum(level**2), 1e-60), *solver]
+        self._solver = np.array([self._blur(row, 1).ravel() for row in rows], np.float32)
 
-    def _smooth(self, volume: np.ndarray) -> np.ndarray:
-        through_plane = 0.7 * self.through_plane
-        return ndimage.gaussian_filter(
-            volume, (1, 1, through_plane), mode=("wrap", "wrap", "reflect")
+    def _less_gain(self, changes: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """(change, voxel), without what a local gain or a cubic gain field on `level` gives."""
+        power = self._blur(level**2, _GAIN_VOXELS) + 1e-6 * np.mean(level**2) + 1e-60
+        for _ in range(_GAIN_PASSES):
+            gains = [self._blur(level * change, _GAIN_VOXELS) / power for change in changes]
+            changes = changes - level * np.array(gains)
+        x, y, z = _positions(level.shape, 2 / np.array(level.shape))
+        powers = [p for p in np.ndindex(4, 4, 4) if sum(p) <= 3]
+        fields = np.array([(level * x**i * y**j * z**k).ravel() for i, j, k in powers])
+        changes = changes.reshape(len(changes), -1)
+        return changes - changes @ fields.T @ np.linalg.pinv(fields @ fields.T, rtol=1e-10) @ fields
+
+    def _blur(self, volume: np.ndarray, voxels: float) -> np.ndarray:
+        sigmas = voxels, voxels, 0.7 * voxels * self.through_plane
+        return ndimage.gaussian_filter(volume, sigmas, mode=("wrap", "wrap", "reflect"))
+
+    def _slopes(self, volume: np.ndarray) -> np.ndarray:
+        """The volume's change with each free parameter."""
+        x, y, z = _positions(volume.shape, self._voxel_mm)
+        gx, gy, gz = (
+            (_shift(volume, axis, 0.1) - _shift(volume, axis, -0.1)) / (0.2 * mm)
+            for axis, mm in enumerate(self._voxel_mm)
         )
+        turns = np.radians(1) * np.array([y * gz - z * gy, z * gx - x * gz, x * gy - y * gx])
+        return np.array([gx, gy, gz, *turns])[self._free]
 
     def estimate(self, volume: np.ndarray, start: np.ndarray) -> np.ndarray | None:
         """The volume's motion, or None if the search does not settle."""
-        motion, smooth = start.copy(), self._smooth(volume)
+        motion = start.copy()
         for _ in range(40):
-            gain, *step = self._solver @ undo_motion(smooth, motion, self._voxel_mm)[self._used]
+            moved = undo_motion(volume, motion, self._voxel_mm)
+            gain = self._solver[0] @ moved.ravel()
             if not gain > 0:
                 return None
-            motion[self._free] -= np.clip(np.array(step) / gain, -5, 5)
-            if np.abs(step).max() < _SETTLED * gain:
+            step = self._solver[1:] @ (moved / gain - self._reference).ravel()
+            motion[self._free] -= np.clip(step, -5, 5)
+            if np.abs(step).max() < _SETTLED:
                 return motion
         return None

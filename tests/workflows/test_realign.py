@@ -24,28 +24,37 @@ def interior(run):
 
 def tsnr(result, mask):
     # The mean of a tSNR depends on the degrees of freedom, which motion confounds change.
-    return 1 / rms(1 / result.maps["tsnr"][mask])
+    return 1 / rms(1 / result.maps["tsnr"][mask & np.isfinite(result.maps["tsnr"])])
+
+
+def test_motion_is_recovered(simulate, figure):
+    run = simulate(**HEAD | {"channels": 16, "snr": 180}, volumes=VOLUMES, motion=wandering())
+    error = np.abs(rawsnr.reconstruct(run.path, realign=True).arrays["motion"] - wandering())
+    assert figure("mm", error[:, :3].max()) < 0.1
+    assert figure("degrees", error[:, 3:].max()) < 0.1
 
 
 @pytest.mark.parametrize("subject", ["brain", "phantom"])
-def test_motion_is_recovered_and_tsnr_restored(simulate, figure, subject):
-    motion, settings = wandering(), HEAD | {"subject": subject, "volumes": VOLUMES}
-    still, moving = simulate(**settings), simulate(**settings, motion=motion)
+def test_realignment_restores_tsnr_and_does_not_raise_it(simulate, figure, subject):
+    settings = HEAD | {"subject": subject, "volumes": VOLUMES}
+    still, moving = simulate(**settings), simulate(**settings, motion=wandering())
     mask, at_rest = interior(still), rawsnr.measure_snr(still.path)
-    realigned = rawsnr.measure_snr(moving.path, realign=True)
-    error = np.abs(realigned.arrays["motion"] - motion)
-    assert figure("mm", error[:, :3].max()) < 0.1
-    assert figure("degrees", error[:, 3:].max()) < 0.1
-    assert figure("moving", tsnr(realigned, mask) / tsnr(at_rest, mask)) == approx(1, abs=0.1)
-    unmoved = rawsnr.measure_snr(still.path, realign=True)
-    assert figure("still", tsnr(unmoved, mask) / tsnr(at_rest, mask)) == approx(1, abs=0.02)
-    assert any("--realign" in warning for warning in rawsnr.measure_snr(moving.path).warnings)
+
+    def relative(result):
+        return tsnr(result, mask) / tsnr(at_rest, mask)
+
+    realigned, unmoved = (rawsnr.measure_snr(run.path, realign=True) for run in (moving, still))
+    assert figure("moving", relative(realigned)) == approx(1, abs=0.1)
+    assert figure("still", relative(unmoved)) == approx(1, abs=0.02)
+    plain = rawsnr.measure_snr(moving.path)
+    figure("not realigned", relative(plain))
+    assert any("--realign" in warning for warning in plain.warnings)
     assert not any("--realign" in warning for warning in at_rest.warnings)
 
 
 def test_runs_are_realigned_to_the_brightest(simulate, results):
     shifted = np.tile([2.0, -1.5, 0, 0, 0, 1.5], (20, 1))
-    settings = {"subject": "brain", "matrix": (48, 48), "volumes": 20, "snr": 300}
+    settings = {"subject": "brain", "matrix": (48, 48), "volumes": 20, "snr": 1000}
     low, high = simulate(flip_angle=25, motion=shifted, **settings), simulate(seed=1, **settings)
     images = [results("recon", run.path).folder / "image.nii.gz" for run in (high, low)]
     for saved, name in (

@@ -1,0 +1,38 @@
+"""GRAPPA on every volume of a Cartesian series by pygrappa, with its kernel fitted once.
+
+python pygrappa_peer.py FILE
+"""
+
+import sys
+
+import numpy as np
+import turbotwix
+from pygrappa import mdgrappa
+
+
+def centred(transform, values, axes):
+    return np.fft.fftshift(transform(np.fft.ifftshift(values, axes), axes=axes), axes)
+
+
+def kspace_of(scan, lines):
+    """(line, read, channel), without readout oversampling."""
+    profiles = centred(np.fft.fftn, scan.read(lines).swapaxes(1, 2), [1])[:, 40:120]
+    return centred(np.fft.ifftn, profiles, [1])
+
+
+def main(path):
+    scan = turbotwix.open_twix(path)[-1]
+    is_reference = scan.lines.has(turbotwix.Flag.PATREFSCAN)
+    calibration, images = kspace_of(scan, scan.lines[is_reference]), scan.lines[~is_reference]
+    weights, series = None, []
+    for volume in np.unique(images.counter("Rep")):
+        lines = images[images.counter("Rep") == volume]
+        kspace = np.zeros((80, 80, 32), np.complex64)
+        kspace[lines.counter("Lin")] = kspace_of(scan, lines)
+        filled, weights = mdgrappa(kspace, calibration, (5, 5), weights=weights, ret_weights=True)
+        series.append(np.linalg.norm(centred(np.fft.fftn, filled, [0, 1]), axis=-1))
+    assert len(series) == 100
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

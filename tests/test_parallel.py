@@ -1,0 +1,70 @@
+"""Threads and a real local Dask cluster give the same maps."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import rawsnr
+
+
+@pytest.fixture(scope="module")
+def client():
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def assert_same_maps(result, expected):
+    assert result.maps.keys() == expected.maps.keys()
+    for name, values in expected.maps.items():
+        np.testing.assert_array_equal(result.maps[name], values, name)
+
+
+def test_the_number_of_threads_changes_nothing(simulate):
+    path = simulate(slices=5, volumes=10, acceleration=2).path
+    assert_same_maps(*(rawsnr.measure_snr(path, jobs=jobs, replicas=5) for jobs in (1, 3)))
+
+
+@pytest.mark.parametrize(
+    ("workflow", "settings", "options"),
+    [
+        (rawsnr.measure_snr, {"acceleration": 2, "format": "ismrmrd"}, {"combine": "optimal"}),
+        (rawsnr.reconstruct, {"three_d": True}, {}),
+        (rawsnr.analyze_pnc, {}, {"lambda_": 0.01}),
+        (rawsnr.compare_weights, {}, {"methods": ["rss"], "combine": {"own": lambda s: s.signal}}),
+    ],
+)
+def test_a_cluster_gives_the_same_maps(simulate, client, workflow, settings, options):
+    path = simulate(slices=4, volumes=24, **settings).path
+    assert_same_maps(workflow(path, executor=client, **options), workflow(path, **options))
+
+
+def test_the_command_line_reaches_a_scheduler(simulate, client, results):
+    path = simulate(slices=2).path
+    remote = results("snr", path, "--scheduler", client.scheduler.address)
+    assert np.array_equal(remote["snr0"], results("snr", path)["snr0"])
+
+
+def test_a_workers_error_is_the_usual_message(simulate, client):
+    with pytest.raises(rawsnr.RawSnrError, match="must return"):
+        rawsnr.measure_snr(simulate().path, combine=lambda _: np.ones(9), executor=client)
+
+
+def test_a_killed_worker_loses_nothing(simulate, client, tmp_path):
+    path, mark = simulate(slices=8, volumes=10).path, tmp_path / "killed"
+
+    def dies_once(statistics):
+        if statistics.index == 3 and not mark.exists():
+            mark.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return statistics.signal
+
+    survived = rawsnr.measure_snr(path, combine=dies_once, executor=client)
+    assert mark.exists()
+    assert_same_maps(survived, rawsnr.measure_snr(path, combine=dies_once))

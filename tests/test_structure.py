@@ -1,0 +1,58 @@
+"""Imports run one way, and the public names are the promised ones."""
+
+import ast
+import graphlib
+import importlib
+from pathlib import Path
+
+import pytest
+
+import rawsnr
+
+LAYERS = [
+    *("version", "errors", "lazy", "compiled", "parallel", "grid", "scan", "io", "noise", "recon"),
+    *("stats", "combine", "models", "simulate", "report", "workflows", "cli"),
+]
+# Programs rely on these. Add to them; remove none.
+PUBLIC = {
+    "rawsnr": "NoiseResult RawSnrError Result Scan SimulatedRun WeightsResult analyze_pnc "
+    "compare_weights estimate_noise fit_kappa fit_models measure_snr measure_stability open_scan "
+    "reconstruct simulate_run",
+    "rawsnr.combine": "Weights load_weights root_sum_of_squares weighted_magnitude",
+    "rawsnr.models": "ModelFit fit_model fit_voxels model_tsnr split_variance",
+    "rawsnr.noise": "correlation noise_covariance whitening_matrix",
+    "rawsnr.simulate": "SimulatedRun Simulation simulate_run",
+    "rawsnr.stats": "SliceStatistics channel_covariances kappa snr0 thermal_sd",
+    "rawsnr.workflows": "describe_scan design_study run_demo run_montecarlo save_covariances "
+    "simulate_study slice_statistics summarize_group summarize_trend",
+}
+
+
+def imports():
+    """For each module in a layer, the modules of the package that it imports."""
+    root, found = Path(rawsnr.__file__).parent, {}
+    for path in root.rglob("*.py"):
+        name = ".".join(path.relative_to(root).with_suffix("").parts)
+        if not name.startswith("__"):
+            nodes = [
+                n for n in ast.walk(ast.parse(path.read_bytes())) if isinstance(n, ast.ImportFrom)
+            ]
+            found[name] = {n.module[7:] for n in nodes if n.module.startswith("rawsnr.")}
+    return found
+
+
+def test_imports_point_to_earlier_layers_and_form_no_cycle():
+    graph = imports()
+    for module, needed in graph.items():
+        for other in needed:
+            assert LAYERS.index(other.split(".")[0]) <= LAYERS.index(module.split(".")[0]), module
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+@pytest.mark.parametrize("package", PUBLIC)
+def test_public_names_are_kept_and_documented(package):
+    module = importlib.import_module(package)
+    manual = (Path(__file__).parents[1] / "docs/python.md").read_text("utf-8")
+    assert sorted(module.__all__) == PUBLIC[package].split()
+    for name in module.__all__:
+        assert getattr(module, name).__doc__ and f"`{name}" in manual, name
