@@ -10,7 +10,19 @@ import pytest
 import rawsnr
 
 LAYERS = [
-    *("version", "errors", "lazy", "compiled", "parallel", "grid", "scan", "io", "noise", "recon"),
+    *(
+        "version",
+        "errors",
+        "lazy",
+        "compiled",
+        "simd",
+        "parallel",
+        "grid",
+        "scan",
+        "io",
+        "noise",
+        "recon",
+    ),
     *("stats", "combine", "models", "simulate", "report", "workflows", "cli"),
 ]
 # Programs rely on these. Add to them; remove none.

@@ -1,5 +1,6 @@
 """The `rawsnr` command: it parses arguments, calls one workflow, and shows the result."""
 
+import gc
 import os
 import signal
 import sys
@@ -30,6 +31,8 @@ def run() -> NoReturn:
     """The entry point, which owns the process."""
     # Every task is one thread's work, so a BLAS thread pool would only cost start-up time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make a few hundred thousand objects that stay, and searching them for cycles is slow.
+    gc.set_threshold(100_000)
     # A scheduler's stop signal then cleans up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
@@ -39,3 +42,5 @@ def run() -> NoReturn:
         sys.exit(main())
     except KeyboardInterrupt:
         sys.exit(130)
+    finally:
+        gc.freeze()  # spares the last search, at exit

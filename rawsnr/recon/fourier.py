@@ -13,6 +13,7 @@ from rawsnr.recon.ghost import ghost_phase
 from rawsnr.recon.kernels import transform_frame, transform_lines
 from rawsnr.recon.readout import PackedReadout, Readout
 from rawsnr.scan.stores import Block, LineStore
+from rawsnr.simd import aligned, padded
 
 # Squares of larger values overflow single precision; scanners write values near 1e-3.
 _LARGEST_VALUE = 1e15
@@ -41,7 +42,7 @@ class FourierImages:
         """Images as (voxel, channel). Each is valid until the next is asked for."""
         transform = _FrameTransform(self)
         n_averages = self.frames.spans.shape[1]
-        image = np.empty((self.shape[0] * self.shape[1], self.n_channels), np.complex64)
+        image = aligned((self.shape[0] * self.shape[1], 2 * self.n_channels)).view(np.complex64)
         further = np.empty_like(image) if n_averages > 1 else image
         for volume in numbers:
             stop_if_cancelled()
@@ -62,10 +63,15 @@ class FourierImages:
         readout = self.readout.packed()
         block, lines, phase = self.read((0, 0, 0), readout, None)
         polarities = np.ascontiguousarray(lines["reversed"])
-        planar = transform_lines(
-            block.buffer, block.starts, block.stride, polarities, readout, phase, self.n_channels
+        return transform_lines(
+            block.buffer,
+            block.starts,
+            block.stride,
+            polarities,
+            (*readout,),
+            phase,
+            self.n_channels,
         )
-        return planar[..., : self.n_channels] + 1j * planar[..., self.n_channels :]
 
     def read(
         self, cell: tuple[int, int, int], readout: PackedReadout, reuse: Block | None
@@ -78,7 +84,7 @@ class FourierImages:
         if count < len(lines):
             polarities = np.ascontiguousarray(lines["reversed"][count:])
             navigators = transform_lines(
-                buffer, starts[count:], stride, polarities, readout, phase, self.n_channels
+                buffer, starts[count:], stride, polarities, (*readout,), phase, self.n_channels
             )
             phase = ghost_phase(navigators, polarities, phase)
         return Block(buffer, starts[:count], stride), lines[:count], phase
@@ -101,7 +107,7 @@ class _FrameTransform:
         transform_frame(
             *self._block,
             np.ascontiguousarray(lines["reversed"]),
-            self._readout,
+            (*self._readout,),
             phase,
             self._pairs,
             self._waves,
@@ -117,5 +123,4 @@ class _FrameTransform:
         # Positions 0, -1, -2, ... all lie on the grid; their conjugates are those at +y.
         waves = axis.transform(distances, images.readout.sign)[axis.size // 2 :: -1].conj()
         self._waves = np.array([waves.real, waves.imag], np.float32) / images.frames.spans.shape[1]
-        shape = images.shape[0], 2, len(distances), 2 * images.n_channels
-        self._hybrid = np.empty(shape, np.float32)
+        self._hybrid = aligned((images.shape[0], 2, len(distances), padded(images.n_channels)))

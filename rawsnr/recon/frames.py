@@ -19,9 +19,8 @@ class Frames:
 
     def lines(self, cell: tuple[int, int, int]) -> tuple[np.ndarray, int]:
         """A frame's image lines followed by its navigators, and the number of the former."""
-        image = self.entries[slice(*self.spans[cell])]
-        navigators = self.entries[slice(*self.navigator_spans[cell])]
-        return np.concatenate([image, navigators]), len(image)
+        image, navigators = np.arange(*self.spans[cell]), np.arange(*self.navigator_spans[cell])
+        return self.entries.take(np.concatenate([image, navigators])), len(image)
 
     def first_volume(self) -> np.ndarray:
         return self.entries[self.spans[0, 0, 0, 0] : self.spans[0, -1, -1, 1]]

@@ -9,24 +9,20 @@ from rawsnr.compiled import kernel
 def ghost_phase(navigators: np.ndarray, polarities: np.ndarray, phase: np.ndarray) -> np.ndarray:
     """`phase` (polarity, x) with half of the linear odd-even phase error given to each polarity.
 
-    Navigators are planar (line, x, 2 × channel). Averaging the first and third of the usual
+    Navigators are (line, x, channel). Averaging the first and third of the usual
     three cancels the phase that off-resonance adds between them.
     """
-    n_lines, n_columns, n_values = navigators.shape
-    n_channels = n_values // 2
+    n_lines, n_columns, n_channels = navigators.shape
     mismatch = np.zeros(n_columns, np.complex128)
-    sums = np.empty((2, n_values), np.float64)
     for x in range(n_columns):
-        sums[:] = 0
-        for line in range(n_lines):
-            polarity = np.int64(polarities[line])
-            for v in range(n_values):
-                sums[polarity, v] += navigators[line, x, v]
-        re = im = 0.0
         for c in range(n_channels):
-            re += sums[1, c] * sums[0, c] + sums[1, n_channels + c] * sums[0, n_channels + c]
-            im += sums[1, n_channels + c] * sums[0, c] - sums[1, c] * sums[0, n_channels + c]
-        mismatch[x] = complex(re, im)
+            forward = backward = 0j
+            for line in range(n_lines):
+                if polarities[line]:
+                    backward += navigators[line, x, c]
+                else:
+                    forward += navigators[line, x, c]
+            mismatch[x] += backward * forward.conjugate()
     offset, slope = _fit_line(mismatch)
     corrected = np.empty_like(phase)
     for x in range(n_columns):

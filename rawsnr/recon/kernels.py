@@ -1,83 +1,87 @@
 """The Fourier transform of one slice, as small real matrix products that stay in cache.
 
-Inside, values are planar: the real parts of all channels, then their imaginary parts.
+Inside, a row holds the complex values of all channels, padded to whole vectors. The readout
+comes in as a plain tuple, because numba takes far longer to recognise a named one on every call.
 """
+
+from typing import Any
 
 import numpy as np
 
 from rawsnr.compiled import kernel
 from rawsnr.recon.readout import PackedReadout
-
-
-@kernel
-def _fold_line(
-    buffer: np.ndarray,
-    start: int,
-    stride: int,
-    readout: PackedReadout,
-    polarity: int,
-    even: np.ndarray,
-    odd: np.ndarray,
-) -> None:
-    """Demodulate a line, and add and subtract its two halves."""
-    n_channels, used = even.shape[0] // 2, even.shape[1]
-    turn_re, turn_im = readout.modulation[polarity, 0], readout.modulation[polarity, 1]
-    mirror = np.float32(readout.folded)
-    for channel in range(n_channels):
-        at = start + channel * stride + 8 * readout.first
-        samples = buffer[at : at + 8 * readout.length].view(np.float32)
-        last = np.uint64(2 * readout.length - 2)
-        for n in range(np.uint64(used)):
-            early, late = np.uint64(2) * n, last - np.uint64(2) * n
-            a_re, a_im = samples[early], samples[early + np.uint64(1)]
-            b_re, b_im = mirror * samples[late], mirror * samples[late + np.uint64(1)]
-            sum_re, sum_im, gap_re, gap_im = a_re + b_re, a_im + b_im, a_re - b_re, a_im - b_im
-            even[channel, n] = turn_re[n] * sum_re - turn_im[n] * gap_im
-            even[n_channels + channel, n] = turn_re[n] * sum_im + turn_im[n] * gap_re
-            odd[channel, n] = turn_re[n] * gap_re - turn_im[n] * sum_im
-            odd[n_channels + channel, n] = turn_re[n] * gap_im + turn_im[n] * sum_re
-
-
-@kernel
-def _unfold_columns(
-    cosine: np.ndarray, sine: np.ndarray, phase: np.ndarray, columns: np.ndarray
-) -> None:
-    """Column ±x is (cosine term ± i sine term), turned by its phase."""
-    n_columns, n_channels = columns.shape[0], columns.shape[1] // 2
-    for x in range(n_columns):
-        distance = abs(x - n_columns // 2)
-        side = np.float32(1 if x >= n_columns // 2 else -1)
-        turn_re, turn_im = phase[x].real, phase[x].imag
-        for c in range(n_channels):
-            re = cosine[distance, c] - side * sine[distance, n_channels + c]
-            im = cosine[distance, n_channels + c] + side * sine[distance, c]
-            columns[x, c] = turn_re * re - turn_im * im
-            columns[x, n_channels + c] = turn_re * im + turn_im * re
-
-
-@kernel
-def _workspace(readout: PackedReadout, n_channels: int) -> tuple[np.ndarray, np.ndarray]:
-    _, n_distances, used = readout.cosine.shape
-    halves = np.empty((2, 2 * n_channels, used), np.float32)
-    return halves, np.empty((2, n_distances, 2 * n_channels), np.float32)
+from rawsnr.simd import (
+    FLOATS,
+    LANES,
+    Lanes,
+    aligned,
+    load,
+    padded,
+    prefetch,
+    spread,
+    store,
+    times_i,
+    transpose,
+)
 
 
 @kernel
 def _transform_line(
     buffer: np.ndarray,
     start: int,
+    upcoming: int,
     stride: int,
+    n_channels: int,
     readout: PackedReadout,
     polarity: int,
-    phase: np.ndarray,
-    workspace: tuple[np.ndarray, np.ndarray],
-    columns: np.ndarray,
+    halves: np.ndarray,
+    terms: np.ndarray,
 ) -> None:
-    halves, terms = workspace
-    _fold_line(buffer, start, stride, readout, polarity, halves[0], halves[1])
-    np.dot(readout.cosine[polarity], halves[0].T, terms[0])
-    np.dot(readout.sine[polarity], halves[1].T, terms[1])
-    _unfold_columns(terms[0], terms[1], phase[polarity], columns)
+    """Demodulate a line and fold its halves; `terms` gets its (cosine and sine, x ≥ 0) rows.
+
+    Meanwhile the line at `upcoming` is brought into the cache.
+    """
+    _, used, width = halves.shape
+    modulation, mirror = readout.modulation[polarity], spread(readout.folded)
+    squares = np.empty((2, LANES, FLOATS), np.float32)
+    early, late = squares[0], squares[1]
+    for channel in range(0, n_channels, LANES):
+        at, last = start + channel * stride + 8 * readout.first, n_channels - 1 - channel
+        for first in range(0, used, LANES):
+            count = min(LANES, used - first)
+            transpose(buffer, at + 8 * first, stride, last, early)
+            transpose(buffer, at + 8 * (readout.length - first - count), stride, last, late)
+            for n in range(count):
+                prefetch(buffer, upcoming)
+                prefetch(buffer, upcoming + 64)
+                upcoming += 128
+                a, b = load(early, n * FLOATS), mirror * load(late, (count - 1 - n) * FLOATS)
+                re, im = spread(modulation[0, first + n]), spread(modulation[1, first + n])
+                place = (first + n) * width + 2 * channel
+                store(halves, place, re * (a + b) + im * times_i(a - b))
+                store(halves, place + used * width, re * (a - b) + im * times_i(a + b))
+    np.dot(readout.cosine[polarity], halves[0], terms[0])
+    np.dot(readout.sine[polarity], halves[1], terms[1])
+
+
+@kernel
+def _unfolded(terms: np.ndarray, position: int, at: int) -> Lanes:
+    """The value at ±position is its cosine term ± i times its sine term."""
+    _, n_distances, width = terms.shape
+    place = abs(position) * width + at
+    sine = spread(1 if position >= 0 else -1) * load(terms, place + n_distances * width)
+    return load(terms, place) + times_i(sine)
+
+
+@kernel
+def _turned(values: Lanes, turn: complex) -> Lanes:
+    return spread(turn.real) * values + spread(turn.imag) * times_i(values)
+
+
+@kernel
+def _workspace(readout: PackedReadout, n_channels: int) -> tuple[np.ndarray, np.ndarray]:
+    (_, n_distances, used), width = readout.cosine.shape, padded(n_channels)
+    return aligned((2, used, width)), aligned((2, 2, n_distances, width))
 
 
 @kernel
@@ -86,19 +90,27 @@ def transform_lines(
     starts: np.ndarray,
     stride: int,
     polarities: np.ndarray,
-    readout: PackedReadout,
+    packed: tuple[Any, ...],
     phase: np.ndarray,
     n_channels: int,
 ) -> np.ndarray:
-    """Lines transformed along the readout only, as planar (line, x, 2 × channel)."""
-    columns = np.empty((len(starts), phase.shape[1], 2 * n_channels), np.float32)
-    workspace = _workspace(readout, n_channels)
+    """Lines transformed along the readout only, as (line, x, channel)."""
+    readout = PackedReadout(*packed)
+    n_columns, width = phase.shape[1], padded(n_channels)
+    columns = np.empty((len(starts), n_columns, width // 2), np.complex64)
+    halves, both = _workspace(readout, n_channels)
+    terms = both[0]
     for line in range(len(starts)):
         polarity = int(polarities[line])
+        start, upcoming = starts[line], starts[(line + 1) % len(starts)]
         _transform_line(
-            buffer, starts[line], stride, readout, polarity, phase, workspace, columns[line]
+            buffer, start, upcoming, stride, n_channels, readout, polarity, halves, terms
         )
-    return columns
+        for x in range(n_columns):
+            for at in range(0, width, FLOATS):
+                values = _turned(_unfolded(terms, x - n_columns // 2, at), phase[polarity, x])
+                store(columns, ((line * n_columns + x) * width + at) // 2, values)
+    return columns[:, :, :n_channels]
 
 
 @kernel
@@ -107,7 +119,7 @@ def transform_frame(
     starts: np.ndarray,
     stride: int,
     polarities: np.ndarray,
-    readout: PackedReadout,
+    packed: tuple[Any, ...],
     phase: np.ndarray,
     pairs: np.ndarray,
     waves: np.ndarray,
@@ -121,36 +133,51 @@ def transform_frame(
     pairs : (pair, 2)
         The lines at +k and -k, or -1 for one that is not there.
     waves : (cosine and sine, y ≥ 0, pair)
-    hybrid : (x, even and odd, pair, 2 × channel), overwritten
+    hybrid : (x, even and odd, pair, padded row), overwritten
     image : (x, y, channel × real and imaginary), the result
     """
-    n_columns, n_rows, n_values = image.shape
-    n_channels = n_values // 2
-    workspace = _workspace(readout, n_channels)
-    both = np.empty((2, n_columns, n_values), np.float32)
-    for pair in range(len(pairs)):
+    readout, (n_columns, n_rows, n_values) = PackedReadout(*packed), image.shape
+    n_channels, n_pairs, width = n_values // 2, len(pairs), hybrid.shape[3]
+    halves, both = _workspace(readout, n_channels)
+    plus, minus, polarity = both[0], both[1], np.zeros(2, np.intp)
+    for pair in range(n_pairs):
         for half in range(2):
             line = pairs[pair, half]
             if line < 0:
                 both[half] = 0
-            else:
-                polarity = int(polarities[line])
-                _transform_line(
-                    buffer, starts[line], stride, readout, polarity, phase, workspace, both[half]
-                )
+                continue
+            polarity[half] = polarities[line]
+            start, upcoming = starts[line], starts[pairs[(pair + half) % n_pairs, 1 - half]]
+            _transform_line(
+                buffer,
+                start,
+                upcoming,
+                stride,
+                n_channels,
+                readout,
+                polarity[half],
+                halves,
+                both[half],
+            )
         for x in range(n_columns):
-            for v in range(n_values):
-                hybrid[x, 0, pair, v] = both[0, x, v] + both[1, x, v]
-            for v in range(n_values):
-                hybrid[x, 1, pair, v] = both[0, x, v] - both[1, x, v]
-    cosine = np.empty((waves.shape[1], n_values), np.float32)
-    sine = np.empty_like(cosine)
+            turn_plus, turn_minus = phase[polarity[0], x], phase[polarity[1], x]
+            for at in range(0, width, FLOATS):
+                a = _turned(_unfolded(plus, x - n_columns // 2, at), turn_plus)
+                b = _turned(_unfolded(minus, x - n_columns // 2, at), turn_minus)
+                place = (2 * x * n_pairs + pair) * width + at
+                store(hybrid, place, a + b)
+                store(hybrid, place + n_pairs * width, a - b)
+    terms, rest = aligned((2, waves.shape[1], width)), np.empty(FLOATS, np.float32)
+    whole = n_values // FLOATS * FLOATS
     for x in range(n_columns):
-        np.dot(waves[0], hybrid[x, 0], cosine)
-        np.dot(waves[1], hybrid[x, 1], sine)
+        np.dot(waves[0], hybrid[x, 0], terms[0])
+        np.dot(waves[1], hybrid[x, 1], terms[1])
         for y in range(n_rows):
-            distance = abs(y - n_rows // 2)
-            side = np.float32(1 if y >= n_rows // 2 else -1)
-            for c in range(n_channels):
-                image[x, y, 2 * c] = cosine[distance, c] - side * sine[distance, n_channels + c]
-                image[x, y, 2 * c + 1] = cosine[distance, n_channels + c] + side * sine[distance, c]
+            for at in range(0, whole, FLOATS):
+                store(
+                    image, (x * n_rows + y) * n_values + at, _unfolded(terms, y - n_rows // 2, at)
+                )
+            if whole < n_values:
+                store(rest, 0, _unfolded(terms, y - n_rows // 2, whole))
+                for at in range(whole, n_values):
+                    image[x, y, at] = rest[at - whole]

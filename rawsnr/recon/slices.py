@@ -48,7 +48,7 @@ class Slice:
             return self
         hybrid = self.reference.hybrid()
         require(
-            np.abs(hybrid.view(np.float32)).max() < 1e15,
+            np.abs(hybrid).max() < 1e15,
             f"{self.reference.name}: its reference lines hold non-finite (NaN or infinite) "
             "samples. The file is damaged; export it again.",
         )

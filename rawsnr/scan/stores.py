@@ -12,6 +12,7 @@ from rawsnr.errors import RawSnrError
 
 SAMPLE_BYTES = 8
 _GAP_WORTH_READING = 16384
+_SLACK_BYTES = 64  # the kernels read whole vectors, which can reach past the last sample
 
 
 class Block(NamedTuple):
@@ -30,10 +31,11 @@ class Block(NamedTuple):
     @classmethod
     def of(cls, samples: np.ndarray) -> "Block":
         """The block of a (line, channel, sample) array."""
-        samples = np.ascontiguousarray(samples, np.complex64)
+        buffer = np.empty(samples.size * SAMPLE_BYTES + _SLACK_BYTES, np.uint8)
+        np.ndarray(samples.shape, np.complex64, buffer)[:] = samples
         stride = samples.shape[2] * SAMPLE_BYTES
         starts = np.arange(len(samples)) * samples.shape[1] * stride
-        return cls(samples.reshape(-1).view(np.uint8), starts, stride)
+        return cls(buffer, starts, stride)
 
 
 class LineStore(ABC):
@@ -103,7 +105,7 @@ class FileStore(LineStore):
             gaps % 4 != 0
         )
         edges = [0, *(np.flatnonzero(ends) + 1).tolist(), len(ordered)]
-        size = len(ordered) * length + int(gaps[~ends].sum())
+        size = len(ordered) * length + int(gaps[~ends].sum()) + _SLACK_BYTES
         fits = reuse is not None and len(reuse.buffer) >= size
         buffer = reuse.buffer if reuse is not None and fits else np.empty(size + size // 16, "u1")
         starts = np.empty(len(offsets), np.int64)

@@ -21,9 +21,12 @@ def _add_in_phase(image: np.ndarray, total: np.ndarray) -> complex:
     size = np.hypot(re, im)
     turn = complex(re / size, im / size) if 0 < size < np.inf else 1 + 0j
     turn_re, turn_im = np.float32(turn.real), np.float32(turn.imag)
-    for i in range(len(image) // 2):
-        total[2 * i] += turn_re * image[2 * i] - turn_im * image[2 * i + 1]
-        total[2 * i + 1] += turn_re * image[2 * i + 1] + turn_im * image[2 * i]
+    # Backwards, since the end is still in the cache.
+    for first in range((len(image) - 1) // _CHUNK * _CHUNK, -1, -_CHUNK):
+        x, s = image[first : first + _CHUNK], total[first : first + _CHUNK]
+        for i in range(len(x) // 2):
+            s[2 * i] += turn_re * x[2 * i] - turn_im * x[2 * i + 1]
+            s[2 * i + 1] += turn_re * x[2 * i + 1] + turn_im * x[2 * i]
     return turn
 
 

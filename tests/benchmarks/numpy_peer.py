@@ -39,10 +39,10 @@ def with_turbotwix(path):
 
     file = turbotwix.open_twix(path)
     prescan, scan = file[0], file[-1]
-    yield prescan.read(prescan.lines.noise)
+    yield prescan.read(prescan.lines.noise).swapaxes(0, 1)
     lines = scan.lines
     for first in range(0, len(lines), LINES):
-        yield scan.read(lines[first : first + LINES])
+        yield np.ascontiguousarray(scan.read(lines[first : first + LINES]).swapaxes(0, 1))
 
 
 def with_ismrmrd(path):

@@ -34,6 +34,7 @@ def cost(*command, repeats=1):
     """The fastest of some runs."""
     tuned = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     environment = {name: value for name, value in os.environ.items() if name not in tuned}
+    environment["TQDM_DISABLE"] = "1"
     costs = []
     for _ in range(repeats):
         with tempfile.NamedTemporaryFile("r") as record:

@@ -16,7 +16,7 @@ def centred(transform, values, axes):
 
 def kspace_of(scan, lines):
     """(line, read, channel), without readout oversampling."""
-    profiles = centred(np.fft.fftn, scan.read(lines).swapaxes(1, 2), [1])[:, 40:120]
+    profiles = centred(np.fft.fftn, scan.read(lines).transpose(1, 2, 0), [1])[:, 40:120]
     return centred(np.fft.ifftn, profiles, [1])
 
 
