@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from rawsnr.recon.ghost import ghost_phase
 from rawsnr.recon.kernels import transform_frame, transform_lines
 from rawsnr.recon.readout import PackedReadout, Readout
 from rawsnr.scan.stores import Block, LineStore
-from rawsnr.simd import aligned, padded
+from rawsnr.simd import FLOATS, aligned, padded
 
 # Squares of larger values overflow single precision; scanners write values near 1e-3.
 _LARGEST_VALUE = 1e15
@@ -42,14 +43,11 @@ class FourierImages:
         """Images as (voxel, channel). Each is valid until the next is asked for."""
         transform = _FrameTransform(self)
         n_averages = self.frames.spans.shape[1]
-        image = aligned((self.shape[0] * self.shape[1], 2 * self.n_channels)).view(np.complex64)
-        further = np.empty_like(image) if n_averages > 1 else image
         for volume in numbers:
             stop_if_cancelled()
-            transform.run((volume, 0, partition), image)
+            image = transform.run((volume, 0, partition))
             for average in range(1, n_averages):
-                transform.run((volume, average, partition), further)
-                image += further
+                image = image.copy() + transform.run((volume, average, partition))
             # Every sample reaches every voxel of its channel, so one voxel tells.
             if not np.abs(image[0].view(np.float32)).max() < _LARGEST_VALUE:
                 raise RawSnrError(
@@ -99,7 +97,7 @@ class _FrameTransform:
         self._block: Block | None = None
         self._rows: tuple[int, int] | None = None
 
-    def run(self, cell: tuple[int, int, int], image: np.ndarray) -> None:
+    def run(self, cell: tuple[int, int, int]) -> np.ndarray:
         self._block, lines, phase = self._images.read(cell, self._readout, self._block)
         if self._rows != (rows := (int(lines["row"][0]), len(lines))):
             self._rows = rows
@@ -112,8 +110,9 @@ class _FrameTransform:
             self._pairs,
             self._waves,
             self._hybrid,
-            image.view(np.float32).reshape(*self._images.shape, -1),
+            self._image,
         )
+        return self._image.view(np.complex64).reshape(-1, self._images.n_channels)
 
     def _prepare(self, rows: np.ndarray) -> None:
         images, axis = self._images, self._images.phase_axis
@@ -123,4 +122,10 @@ class _FrameTransform:
         # Positions 0, -1, -2, ... all lie on the grid; their conjugates are those at +y.
         waves = axis.transform(distances, images.readout.sign)[axis.size // 2 :: -1].conj()
         self._waves = np.array([waves.real, waves.imag], np.float32) / images.frames.spans.shape[1]
-        self._hybrid = aligned((images.shape[0], 2, len(distances), padded(images.n_channels)))
+        # Each image column overwrites only columns of the hybrid that are done with. Sharing one
+        # buffer saves a trip through the cache.
+        hybrid = images.shape[0], 2, len(distances), padded(images.n_channels)
+        image = *images.shape, 2 * images.n_channels
+        shared = aligned((-(-max(prod(hybrid), prod(image)) // FLOATS) * FLOATS,))
+        self._hybrid = shared[-prod(hybrid) :].reshape(hybrid)
+        self._image = shared[: prod(image)].reshape(image)

@@ -7,6 +7,7 @@ Without names, every benchmark but `paper` runs. Simulated files stay in DIR if 
 
 import argparse
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -14,9 +15,10 @@ import nibabel
 import numpy as np
 
 import rawsnr
-from tests.benchmarks.processes import cost, forget, plain_read, python
+from tests.benchmarks.processes import compare, plain_read
 
 HERE = Path(__file__).parent
+RAWSNR = sys.executable, "-m", "rawsnr"
 JOB = {"channels": 32, "matrix": (80, 80), "slices": 30, "volumes": 60, "phase_drift": 3.0}
 
 
@@ -28,52 +30,52 @@ def simulated(folder, name, **settings):
     return path
 
 
-def run(folder, *arguments, repeats=3):
-    output = "-o", folder / "out", "--force", "--no-report"
-    return python("-m", "rawsnr", *arguments, *output, repeats=repeats)
+def ours(folder, *arguments):
+    return *RAWSNR, *arguments, "-o", folder / "out", "--force", "--no-report"
 
 
-def show(name, measured, base=None):
-    ratio = f" {measured.seconds / base.seconds:7.2f} ×" if base else ""
-    print(f"  {name:34}{measured}{ratio}", flush=True)
-    return measured
+def peer(folder, reader, path):
+    return sys.executable, HERE / "numpy_peer.py", reader, path, folder / "peer", JOB["slices"]
 
 
-def against_peers(folder, path, readers):
-    read = plain_read(path, repeats=2)
-    ours = show("rawsnr snr", run(folder, "snr", path))
-    show("plain read", read, ours)
-    for reader in readers:
-        theirs = python(HERE / "numpy_peer.py", reader, path, folder / "peer", JOB["slices"])
-        show(f"numpy with {reader}", theirs, ours)
-        for name in ("snr0", "tsnr"):
-            maps = [
-                nibabel.load(folder / f"{who}/{name}.nii.gz").get_fdata() for who in ("out", "peer")
-            ]
-            inside = maps[0] > 50
-            assert np.median(np.abs(maps[1][inside] / maps[0][inside] - 1)) < 0.01, name
-    show("rawsnr snr --jobs 1", run(folder, "snr", path, "--jobs", 1), ours)
-    return ours
+def require_same_maps(folder):
+    for name in ("snr0", "tsnr"):
+        mine, theirs = (
+            nibabel.load(folder / who / f"{name}.nii.gz").get_fdata() for who in ("out", "peer")
+        )
+        assert np.median(np.abs(theirs[mine > 50] / mine[mine > 50] - 1)) < 0.01, name
 
 
 def twix(folder):
-    path = simulated(folder, "job.dat")
-    ours = against_peers(folder, path, ["twixtools", "turbotwix"])
-    show("rawsnr recon", run(folder, "recon", path), ours)
-    show("rawsnr pnc", run(folder, "pnc", path, "--lambda", 0.01, repeats=2), ours)
-    show("rawsnr info", python("-m", "rawsnr", "info", path, repeats=3), ours)
-    tenth = simulated(folder, "tenth.dat", volumes=6)
-    show("rawsnr snr", run(folder, "snr", tenth), ours)
+    path, tenth = simulated(folder, "job.dat"), simulated(folder, "tenth.dat", volumes=6)
+    compare(
+        {
+            "rawsnr snr": ours(folder, "snr", path),
+            "plain read": plain_read(path),
+            "numpy with twixtools": peer(folder, "twixtools", path),
+            "numpy with turbotwix": peer(folder, "turbotwix", path),
+            "rawsnr snr, a tenth": ours(folder, "snr", tenth),
+            "rawsnr recon": ours(folder, "recon", path),
+            "rawsnr pnc": ours(folder, "pnc", path, "--lambda", 0.01),
+            "rawsnr info": (*RAWSNR, "info", path),
+            "rawsnr snr --jobs 1": ours(folder, "snr", path, "--jobs", 1),
+        }
+    )
+    require_same_maps(folder)
 
 
 def ismrmrd(folder):
-    against_peers(folder, simulated(folder, "job.h5"), ["ismrmrd"])
+    path = simulated(folder, "job.h5")
+    compare({"rawsnr snr": ours(folder, "snr", path), "plain read": plain_read(path)})
+    slow = {"numpy with ismrmrd": peer(folder, "ismrmrd", path)}
+    compare({"rawsnr snr": ours(folder, "snr", path)} | slow, rounds=1)
+    require_same_maps(folder)
 
 
 def bart(folder):
     """Cartesian k-space, since BART's fft does not regrid. It does less: no noise, no maps."""
     if not shutil.which("bart"):
-        return print("  BART is not installed")
+        return print("BART is not installed")
     path = simulated(folder, "cartesian.dat", sequence="cartesian", volumes=20)
     scan = rawsnr.open_scan(path)
     order = np.lexsort([scan.lines[name] for name in ("line", "slice", "repetition")])
@@ -81,37 +83,31 @@ def bart(folder):
         for frame in order.reshape(-1, 80):
             file.write(scan.read(frame).swapaxes(0, 1).tobytes())
     (folder / "k.hdr").write_text(f"# Dimensions\n160 80 1 32 {len(order) // 80}\n")
-    ours = show("rawsnr snr", run(folder, "snr", path))
-    steps = 'cd "$0" && bart fft -u 3 k images && bart rss 8 images combined'
-    show("bart fft, then bart rss", cost("sh", "-c", steps, folder, repeats=2), ours)
-    for name in ("k", "images"):
-        (folder / f"{name}.cfl").unlink()
+    steps = "sh", "-c", 'cd "$0" && bart fft -u 3 k images && bart rss 8 images rss', folder
+    compare({"rawsnr snr": ours(folder, "snr", path), "bart fft, then bart rss": steps})
 
 
 def pnc(folder):
     path = simulated(folder, "fine.dat", matrix=(192, 192), slices=4, volumes=60)
-    ours = show("rawsnr snr", run(folder, "snr", path))
-    show("rawsnr pnc", run(folder, "pnc", path, "--lambda", 0.01, repeats=2), ours)
+    covariances = ours(folder, "pnc", path, "--lambda", 0.01)
+    compare({"rawsnr snr": ours(folder, "snr", path), "rawsnr pnc": covariances})
 
 
 def grappa(folder):
-    path = simulated(folder, "r2.dat", sequence="cartesian", acceleration=2, slices=1, volumes=100)
-    ours = show("rawsnr recon", run(folder, "recon", path))
-    show("pygrappa, calibrated once", python(HERE / "pygrappa_peer.py", path), ours)
+    path = simulated(folder, "r2.dat", sequence="cartesian", acceleration=2, slices=4, volumes=100)
+    theirs = sys.executable, HERE / "pygrappa_peer.py", path
+    compare({"rawsnr recon": ours(folder, "recon", path), "pygrappa": theirs}, rounds=1)
 
 
 def montecarlo(folder):
     print("10 million fits")
-    show("rawsnr montecarlo", run(folder, "montecarlo", repeats=2))
+    compare({"rawsnr montecarlo": ours(folder, "montecarlo")})
 
 
 def paper(folder):
     """A run of the size of Hutton's, from a cold cache."""
     path = simulated(folder, "paper.dat", matrix=(68, 68), slices=49, volumes=205)
-    forget(path)
-    read = show("plain read, cold", plain_read(path))
-    forget(path)
-    show("rawsnr snr, cold", run(folder, "snr", path, repeats=1), read)
+    compare({"rawsnr snr": ours(folder, "snr", path), "plain read": plain_read(path)}, 2, path)
 
 
 def main():

@@ -4,7 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
-from typing import NamedTuple
+
+import numpy as np
 
 _READ = """
 import sys
@@ -22,39 +23,43 @@ sys.exit(bool(status))
 """
 
 
-class Cost(NamedTuple):
-    seconds: float
-    mebibytes: float
-
-    def __str__(self):
-        return f"{self.seconds:7.2f} s {self.mebibytes:6.0f} MiB"
-
-
-def cost(*command, repeats=1):
-    """The fastest of some runs."""
+def _cost(command):
+    """Seconds, and peak resident MiB."""
     tuned = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
     environment = {name: value for name, value in os.environ.items() if name not in tuned}
     environment["TQDM_DISABLE"] = "1"
-    costs = []
-    for _ in range(repeats):
-        with tempfile.NamedTemporaryFile("r") as record:
-            launch = [sys.executable, "-c", _LAUNCH, record.name, *map(str, command)]
-            finished = subprocess.run(launch, env=environment, capture_output=True, text=True)
-            assert not finished.returncode, finished.stderr
-            costs.append(Cost(*map(float, record.read().split())))
-    return min(costs)
+    with tempfile.NamedTemporaryFile("r") as record:
+        launch = [sys.executable, "-c", _LAUNCH, record.name, *map(str, command)]
+        finished = subprocess.run(launch, env=environment, capture_output=True, text=True)
+        assert not finished.returncode, finished.stderr
+        return tuple(map(float, record.read().split()))
 
 
-def python(*arguments, repeats=1):
-    return cost(sys.executable, *arguments, repeats=repeats)
-
-
-def plain_read(path, repeats=1):
-    return python("-c", _READ, path, repeats=repeats)
-
-
-def forget(path):
-    """Drop a file from the page cache."""
+def _forget(path):
     with path.open("rb") as file:
         os.fsync(file.fileno())
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def plain_read(path):
+    return sys.executable, "-c", _READ, path
+
+
+def compare(commands, rounds=3, cold=None):
+    """Print each command's median cost, and its time over the first's.
+
+    They take turns, so that a machine whose speed drifts treats them alike. The file `cold` is
+    dropped from the page cache before each.
+    """
+    if cold is None:
+        _cost(next(iter(commands.values())))  # warms the file cache, and compiles
+    costs = {name: [] for name in commands}
+    for _ in range(rounds):
+        for name, command in commands.items():
+            if cold is not None:
+                _forget(cold)
+            costs[name].append(_cost(command))
+    medians = {name: np.median(each, axis=0) for name, each in costs.items()}
+    base = next(iter(medians.values()))[0]
+    for name, (seconds, mebibytes) in medians.items():
+        print(f"  {name:26}{seconds:8.2f} s{seconds / base:8.2f} ×{mebibytes:8.0f} MiB", flush=True)

@@ -1,4 +1,4 @@
-"""GRAPPA on every volume of a Cartesian series by pygrappa, with its kernel fitted once.
+"""GRAPPA on every volume of a Cartesian series by pygrappa, with its kernel fitted once a slice.
 
 python pygrappa_peer.py FILE
 """
@@ -22,16 +22,19 @@ def kspace_of(scan, lines):
 
 def main(path):
     scan = turbotwix.open_twix(path)[-1]
-    is_reference = scan.lines.has(turbotwix.Flag.PATREFSCAN)
-    calibration, images = kspace_of(scan, scan.lines[is_reference]), scan.lines[~is_reference]
-    weights, series = None, []
-    for volume in np.unique(images.counter("Rep")):
-        lines = images[images.counter("Rep") == volume]
-        kspace = np.zeros((80, 80, 32), np.complex64)
-        kspace[lines.counter("Lin")] = kspace_of(scan, lines)
-        filled, weights = mdgrappa(kspace, calibration, (5, 5), weights=weights, ret_weights=True)
-        series.append(np.linalg.norm(centred(np.fft.fftn, filled, [0, 1]), axis=-1))
-    assert len(series) == 100
+    series = []
+    for index in np.unique(scan.lines.counter("Sli")):
+        lines = scan.lines[scan.lines.counter("Sli") == index]
+        calibration, images, weights = kspace_of(scan, lines[:24]), lines[24:], None
+        for volume in np.unique(images.counter("Rep")):
+            lines = images[images.counter("Rep") == volume]
+            kspace = np.zeros((80, 80, 32), np.complex64)
+            kspace[lines.counter("Lin")] = kspace_of(scan, lines)
+            filled, weights = mdgrappa(
+                kspace, calibration, (5, 5), weights=weights, ret_weights=True
+            )
+            series.append(np.linalg.norm(centred(np.fft.fftn, filled, [0, 1]), axis=-1))
+    return series
 
 
 if __name__ == "__main__":
