@@ -8,6 +8,7 @@ import rawsnr
 from rawsnr import workflows
 from rawsnr.cli import display
 from rawsnr.cli.app import add, command
+from rawsnr.cli.head_start import opened
 from rawsnr.cli.options import SHARED, argument, named, numbers, option
 from rawsnr.errors import require
 from rawsnr.io.summaries import to_json
@@ -54,7 +55,8 @@ def recon(
     """Reconstruct the image series."""
     require(not weights or options["combine"] == "rss", "Give --weights or --combine, not both.")
     options["combine"] = Path(weights) if weights else options["combine"]
-    return rawsnr.reconstruct(file, channel_images=channel_images, **options)
+    scan = opened(file, options)
+    return rawsnr.reconstruct(scan, channel_images=channel_images, **options)
 
 
 @command(_SCANS, ANALYSIS)
@@ -64,7 +66,8 @@ def snr(
     **options: Any,
 ) -> Result:
     """Map SNR₀ in true SNR units, with SNR′₀, κ and tSNR."""
-    return rawsnr.measure_snr(file, replicas=replicas, **options)
+    scan = opened(file, options)
+    return rawsnr.measure_snr(scan, replicas=replicas, **options)
 
 
 @command(_STUDIES, (*ANALYSIS, "channels"))
