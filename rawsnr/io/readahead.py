@@ -4,8 +4,9 @@ import os
 import time
 from typing import BinaryIO
 
+from rawsnr.scan.stores import announce
+
 _WINDOW_BYTES = 64 * 2**20
-_ADVICE_BYTES = 2**17  # the kernel caps how much one piece of advice reads
 _SLOW_READ_S = 3e-5
 
 
@@ -28,10 +29,9 @@ class Peeker:
     def read_ahead(self, position: int, reads_since_last_call: int) -> None:
         now = time.perf_counter()
         slow = now - self._checked > reads_since_last_call * _SLOW_READ_S
-        if slow and hasattr(os, "posix_fadvise"):
-            end = min(position + _WINDOW_BYTES, self.size)
-            for start in range(max(position, self._advised), end, _ADVICE_BYTES):
-                os.posix_fadvise(self.descriptor, start, _ADVICE_BYTES, os.POSIX_FADV_WILLNEED)
+        if slow:
+            start, end = max(position, self._advised), min(position + _WINDOW_BYTES, self.size)
+            announce(self.descriptor, start, end - start)
             self._advised = end
         self._checked = now
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,8 @@ from rawsnr.errors import RawSnrError
 from rawsnr.parallel import stop_if_cancelled
 from rawsnr.recon.axes import Axis
 from rawsnr.recon.frames import Frames
-from rawsnr.recon.ghost import ghost_phase
-from rawsnr.recon.kernels import transform_frame, transform_lines
-from rawsnr.recon.readout import PackedReadout, Readout
+from rawsnr.recon.kernels import Source, navigated_phase, transform_frame, transform_lines
+from rawsnr.recon.readout import Readout
 from rawsnr.scan.stores import Block, LineStore
 from rawsnr.simd import FLOATS, aligned, padded
 
@@ -49,7 +49,7 @@ class FourierImages:
             for average in range(1, n_averages):
                 image = image.copy() + transform.run((volume, average, partition))
             # Every sample reaches every voxel of its channel, so one voxel tells.
-            if not np.abs(image[0].view(np.float32)).max() < _LARGEST_VALUE:
+            if not np.vdot(image[0], image[0]).real < _LARGEST_VALUE**2:
                 raise RawSnrError(
                     f"{self.name}: volume {volume + 1} holds non-finite (NaN or infinite) or "
                     "absurd samples. The file is damaged; export it again."
@@ -58,34 +58,17 @@ class FourierImages:
 
     def hybrid(self) -> np.ndarray:
         """The first frame, transformed along the readout only: (row, x, channel)."""
-        readout = self.readout.packed()
-        block, lines, phase = self.read((0, 0, 0), readout, None)
-        polarities = np.ascontiguousarray(lines["reversed"])
-        return transform_lines(
-            block.buffer,
-            block.starts,
-            block.stride,
-            polarities,
-            (*readout,),
-            phase,
-            self.n_channels,
-        )
+        lines, count = self.frames.lines((0, 0, 0))
+        source = self.locate(lines, self.fetch(lines, None), tuple(self.readout.packed()))
+        return transform_lines(source, slice(0, count), navigated_phase(source, count))
 
-    def read(
-        self, cell: tuple[int, int, int], readout: PackedReadout, reuse: Block | None
-    ) -> tuple[Block, np.ndarray, np.ndarray]:
-        """A frame's samples, its lines, and the phase that each polarity needs."""
-        lines, count = self.frames.lines(cell)
+    def fetch(self, lines: np.ndarray, reuse: Block | None) -> Block:
         shape = self.n_channels, self.readout.n_samples
-        buffer, starts, stride = self.store.fetch(lines["offset"], lines["corrected"], shape, reuse)
-        phase = readout.phase
-        if count < len(lines):
-            polarities = np.ascontiguousarray(lines["reversed"][count:])
-            navigators = transform_lines(
-                buffer, starts[count:], stride, polarities, (*readout,), phase, self.n_channels
-            )
-            phase = ghost_phase(navigators, polarities, phase)
-        return Block(buffer, starts[:count], stride), lines[:count], phase
+        return self.store.fetch(lines["offset"], lines["corrected"], shape, reuse)
+
+    def locate(self, lines: np.ndarray, block: Block, readout: tuple[Any, ...]) -> Source:
+        polarities = lines["reversed"].astype(np.intp)
+        return block.buffer, block.starts, block.stride, self.n_channels, polarities, readout
 
 
 class _FrameTransform:
@@ -93,26 +76,20 @@ class _FrameTransform:
 
     def __init__(self, images: FourierImages) -> None:
         self._images = images
-        self._readout = images.readout.packed()
+        self._readout = tuple(images.readout.packed())
         self._block: Block | None = None
         self._rows: tuple[int, int] | None = None
 
     def run(self, cell: tuple[int, int, int]) -> np.ndarray:
-        self._block, lines, phase = self._images.read(cell, self._readout, self._block)
-        if self._rows != (rows := (int(lines["row"][0]), len(lines))):
+        images = self._images
+        lines, count = images.frames.lines(cell)
+        self._block = images.fetch(lines, self._block)
+        if self._rows != (rows := (int(lines["row"][0]), count)):
             self._rows = rows
-            self._prepare(lines["row"])
-        transform_frame(
-            *self._block,
-            np.ascontiguousarray(lines["reversed"]),
-            (*self._readout,),
-            phase,
-            self._pairs,
-            self._waves,
-            self._hybrid,
-            self._image,
-        )
-        return self._image.view(np.complex64).reshape(-1, self._images.n_channels)
+            self._prepare(lines["row"][:count])
+        source = images.locate(lines, self._block, self._readout)
+        transform_frame(source, count, self._pairs, self._waves, self._hybrid, self._image)
+        return self._image.view(np.complex64).reshape(-1, images.n_channels)
 
     def _prepare(self, rows: np.ndarray) -> None:
         images, axis = self._images, self._images.phase_axis

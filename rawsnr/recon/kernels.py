@@ -1,7 +1,6 @@
 """The Fourier transform of one slice, as small real matrix products that stay in cache.
 
-Inside, a row holds the complex values of all channels, padded to whole vectors. The readout
-comes in as a plain tuple, because numba takes far longer to recognise a named one on every call.
+Inside, a row holds the complex values of all channels, padded to whole vectors.
 """
 
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rawsnr.compiled import kernel
+from rawsnr.recon.ghost import ghost_phase
 from rawsnr.recon.readout import PackedReadout
 from rawsnr.simd import (
     FLOATS,
@@ -24,23 +24,19 @@ from rawsnr.simd import (
     transpose,
 )
 
+# A buffer, each line's start in it, the bytes between channels, their number, each line's polarity
+# and a `PackedReadout`. Both are plain tuples, which numba recognises far faster than named ones.
+Source = tuple[np.ndarray, np.ndarray, int, int, np.ndarray, tuple[Any, ...]]
+
 
 @kernel
 def _transform_line(
-    buffer: np.ndarray,
-    start: int,
-    upcoming: int,
-    stride: int,
-    n_channels: int,
-    readout: PackedReadout,
-    polarity: int,
-    halves: np.ndarray,
-    terms: np.ndarray,
+    source: Source, line: int, next_line: int, halves: np.ndarray, terms: np.ndarray
 ) -> None:
-    """Demodulate a line and fold its halves; `terms` gets its (cosine and sine, x ≥ 0) rows.
-
-    Meanwhile the line at `upcoming` is brought into the cache.
-    """
+    """Demodulate a line and fold its halves; `terms` gets its (cosine and sine, x ≥ 0) rows."""
+    buffer, starts, stride, n_channels, polarities, packed = source
+    readout, polarity = PackedReadout(*packed), polarities[line]
+    start, upcoming = starts[line], starts[next_line]
     _, used, width = halves.shape
     modulation, mirror = readout.modulation[polarity], spread(readout.folded)
     squares = np.empty((2, LANES, FLOATS), np.float32)
@@ -79,48 +75,43 @@ def _turned(values: Lanes, turn: complex) -> Lanes:
 
 
 @kernel
-def _workspace(readout: PackedReadout, n_channels: int) -> tuple[np.ndarray, np.ndarray]:
-    (_, n_distances, used), width = readout.cosine.shape, padded(n_channels)
+def _workspace(source: Source) -> tuple[np.ndarray, np.ndarray]:
+    (_, n_distances, used), width = PackedReadout(*source[5]).cosine.shape, padded(source[3])
     return aligned((2, used, width)), aligned((2, 2, n_distances, width))
 
 
 @kernel
-def transform_lines(
-    buffer: np.ndarray,
-    starts: np.ndarray,
-    stride: int,
-    polarities: np.ndarray,
-    packed: tuple[Any, ...],
-    phase: np.ndarray,
-    n_channels: int,
-) -> np.ndarray:
+def transform_lines(source: Source, chosen: slice, phase: np.ndarray) -> np.ndarray:
     """Lines transformed along the readout only, as (line, x, channel)."""
-    readout = PackedReadout(*packed)
+    n_channels, lines = source[3], np.arange(len(source[1]))[chosen]
     n_columns, width = phase.shape[1], padded(n_channels)
-    columns = np.empty((len(starts), n_columns, width // 2), np.complex64)
-    halves, both = _workspace(readout, n_channels)
+    columns = np.empty((len(lines), n_columns, width // 2), np.complex64)
+    halves, both = _workspace(source)
     terms = both[0]
-    for line in range(len(starts)):
-        polarity = int(polarities[line])
-        start, upcoming = starts[line], starts[(line + 1) % len(starts)]
-        _transform_line(
-            buffer, start, upcoming, stride, n_channels, readout, polarity, halves, terms
-        )
+    for row, line in enumerate(lines):
+        polarity = source[4][line]
+        _transform_line(source, line, (line + 1) % len(source[1]), halves, terms)
         for x in range(n_columns):
             for at in range(0, width, FLOATS):
                 values = _turned(_unfolded(terms, x - n_columns // 2, at), phase[polarity, x])
-                store(columns, ((line * n_columns + x) * width + at) // 2, values)
+                store(columns, ((row * n_columns + x) * width + at) // 2, values)
     return columns[:, :, :n_channels]
 
 
 @kernel
+def navigated_phase(source: Source, n_image_lines: int) -> np.ndarray:
+    """The phase that each polarity needs, from the navigators that follow the image lines."""
+    phase, polarities = PackedReadout(*source[5]).phase, source[4][n_image_lines:]
+    if not len(polarities):
+        return phase
+    navigators = transform_lines(source, slice(n_image_lines, len(source[1])), phase)
+    return ghost_phase(navigators, polarities, phase)
+
+
+@kernel
 def transform_frame(
-    buffer: np.ndarray,
-    starts: np.ndarray,
-    stride: int,
-    polarities: np.ndarray,
-    packed: tuple[Any, ...],
-    phase: np.ndarray,
+    source: Source,
+    n_image_lines: int,
     pairs: np.ndarray,
     waves: np.ndarray,
     hybrid: np.ndarray,
@@ -136,29 +127,18 @@ def transform_frame(
     hybrid : (x, even and odd, pair, padded row), overwritten
     image : (x, y, channel × real and imaginary), the result
     """
-    readout, (n_columns, n_rows, n_values) = PackedReadout(*packed), image.shape
-    n_channels, n_pairs, width = n_values // 2, len(pairs), hybrid.shape[3]
-    halves, both = _workspace(readout, n_channels)
+    n_columns, n_rows, n_values = image.shape
+    n_pairs, width, phase = len(pairs), hybrid.shape[3], navigated_phase(source, n_image_lines)
+    halves, both = _workspace(source)
     plus, minus, polarity = both[0], both[1], np.zeros(2, np.intp)
     for pair in range(n_pairs):
         for half in range(2):
-            line = pairs[pair, half]
+            line, next_line = pairs[pair, half], pairs[(pair + half) % n_pairs, 1 - half]
             if line < 0:
                 both[half] = 0
-                continue
-            polarity[half] = polarities[line]
-            start, upcoming = starts[line], starts[pairs[(pair + half) % n_pairs, 1 - half]]
-            _transform_line(
-                buffer,
-                start,
-                upcoming,
-                stride,
-                n_channels,
-                readout,
-                polarity[half],
-                halves,
-                both[half],
-            )
+            else:
+                polarity[half] = source[4][line]
+                _transform_line(source, line, next_line, halves, both[half])
         for x in range(n_columns):
             turn_plus, turn_minus = phase[polarity[0], x], phase[polarity[1], x]
             for at in range(0, width, FLOATS):

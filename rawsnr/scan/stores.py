@@ -1,7 +1,11 @@
 """Where samples come from. A store is small and picklable, and holds no open file."""
 
+import io
+import os
+import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +16,8 @@ from rawsnr.errors import RawSnrError
 
 SAMPLE_BYTES = 8
 _GAP_WORTH_READING = 16384
+_ADVICE_BYTES = 2**17  # the kernel caps how much one piece of advice reads
+_DISK_BYTES_PER_S = 1e9  # slower reads did not come from the cache
 _SLACK_BYTES = 64  # the kernels read whole vectors, which can reach past the last sample
 
 
@@ -21,6 +27,8 @@ class Block(NamedTuple):
     buffer: np.ndarray  # uint8
     starts: np.ndarray  # byte position of each line's first sample
     stride: int  # bytes from one channel to the next
+    origin: int = 0  # in the file
+    is_cold: bool = False  # reads have had to wait for the disk
 
     def line(self, index: int, n_channels: int, n_samples: int) -> np.ndarray:
         """A (channel, sample) view of one line."""
@@ -97,36 +105,59 @@ class FileStore(LineStore):
     ) -> Block:
         stride = n_samples * SAMPLE_BYTES + self.channel_gap
         length = n_channels * stride - self.channel_gap
-        order = np.argsort(offsets)
-        ordered = offsets[order]
-        gaps = np.diff(ordered) - length
-        # A run also ends where alignment changes, so that samples lie aligned in the buffer.
-        ends = (gaps > max(_GAP_WORTH_READING // 16, min(length, _GAP_WORTH_READING))) | (
-            gaps % 4 != 0
-        )
-        edges = [0, *(np.flatnonzero(ends) + 1).tolist(), len(ordered)]
-        size = len(ordered) * length + int(gaps[~ends].sum()) + _SLACK_BYTES
+        origin = int(offsets.min())
+        runs, starts, size = _plan((offsets - origin).astype(np.int64).tobytes(), length)
         fits = reuse is not None and len(reuse.buffer) >= size
         buffer = reuse.buffer if reuse is not None and fits else np.empty(size + size // 16, "u1")
-        starts = np.empty(len(offsets), np.int64)
-        position = 0
+        is_cold, began = reuse is not None and reuse.is_cold, time.perf_counter()
         try:
-            with self.path.open("rb", buffering=0) as file:
-                for first, stop in pairwise(edges):
-                    start = int(ordered[first])
-                    end = position + int(ordered[stop - 1]) - start + length
-                    file.seek(start)
-                    target = buffer[position:end].data
-                    while len(target):
-                        count = file.readinto(target)
-                        if not count:
-                            raise OSError("the file became shorter while it was being read")
-                        target = target[count:]
-                    starts[order[first:stop]] = ordered[first:stop] + (position - start)
-                    position = end
+            with io.FileIO(self.path) as file:
+                for offset, position, count in runs:
+                    file.seek(origin + offset)
+                    _fill(file, buffer.data[position : position + count])
+                    if reuse is not None and is_cold:  # the next volume is a like step further on
+                        announce(file.fileno(), 2 * origin - reuse.origin + offset, count)
         except OSError as error:
             raise RawSnrError(
                 f"{self.path}: cannot read samples ({error.strerror or error}). The file must "
                 "stay in place and be readable, under this path, by every worker."
             ) from None
-        return Block(buffer, starts, stride)
+        slow = size < _DISK_BYTES_PER_S * (time.perf_counter() - began)
+        return Block(buffer, starts, stride, origin, is_cold or (slow and fits))
+
+
+@lru_cache(256)
+def _plan(offsets: bytes, length: int) -> tuple[list[tuple[int, int, int]], np.ndarray, int]:
+    """Reads as (file offset, buffer position, bytes), each line's position, and the buffer's size.
+
+    Most frames of a scan lie alike, so one plan serves them.
+    """
+    unordered = np.frombuffer(offsets, np.int64)
+    order = np.argsort(unordered)
+    ordered = unordered[order]
+    gaps = np.diff(ordered) - length
+    # A run also ends where alignment changes, so that samples lie aligned in the buffer.
+    ends = (gaps > np.clip(length, _GAP_WORTH_READING // 16, _GAP_WORTH_READING)) | (gaps % 4 != 0)
+    runs, starts, position = [], np.empty(len(order), np.int64), 0
+    for first, stop in pairwise([0, *(np.flatnonzero(ends) + 1).tolist(), len(order)]):
+        offset = int(ordered[first])
+        runs.append((offset, position, int(ordered[stop - 1]) - offset + length))
+        starts[order[first:stop]] = ordered[first:stop] + (position - offset)
+        position += runs[-1][2]
+    return runs, starts, position + _SLACK_BYTES
+
+
+def _fill(file: io.FileIO, target: memoryview) -> None:
+    while len(target):
+        count = file.readinto(target)
+        if not count:
+            raise OSError("the file became shorter while it was being read")
+        target = target[count:]
+
+
+def announce(descriptor: int, start: int, count: int) -> None:
+    """Have the system begin to read bytes that will be needed soon."""
+    if start >= 0 and hasattr(os, "posix_fadvise"):
+        for at in range(start, start + count, _ADVICE_BYTES):
+            length = min(_ADVICE_BYTES, start + count - at)
+            os.posix_fadvise(descriptor, at, length, os.POSIX_FADV_WILLNEED)
