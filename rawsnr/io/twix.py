@@ -74,8 +74,9 @@ def _measurement(
     lines["dwell_us"][noise], origin = noise_dwell(protocol, name, lines["samples"][noise])
     if is_pulseq(protocol):
         warnings.append(
-            f"{path} is a Pulseq scan. Its field of view and dwell time come from the scanner's "
-            "protocol, which need not match the sequence, and its lines are taken as Cartesian."
+            f"{path} is a Pulseq scan. Its field of view, dwell time and directions come from the "
+            "scanner's protocol, which need not match the sequence, so the image may be mirrored. "
+            "Its lines are taken as Cartesian."
         )
         if len(noise) and lines["samples"][noise[0]] == n_samples:
             lines["dwell_us"][noise], origin = dwells[0], "assumed: that of the Pulseq readout"

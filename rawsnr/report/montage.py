@@ -11,7 +11,7 @@ from rawsnr.stats.regions import find_object
 
 _MOST_SLICES = 16
 _MOST_MAPS = 36
-_HIDDEN = ("tsnr_fitted", "signal_kept", "sw_variance", "bg_variance")
+_HIDDEN = ("tsnr_fitted", "tsnr_predicted", "signal_kept", "sw_variance", "bg_variance")
 # Maps of one family share a colour scale, so that they can be compared by eye.
 _FAMILIES = (
     (
@@ -20,7 +20,6 @@ _FAMILIES = (
         "snr0_apparent",
         "snr0_from_kappa",
         "snr0_replica",
-        "tsnr_predicted",
         "tsnr_held_out",
         "truth_snr0",
         "truth_snr0_optimal",

@@ -1,6 +1,7 @@
 """The plots of `stability` and `trend`."""
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from rawsnr.report.drawing import panels, picture
 from rawsnr.report.material import Material, Picture, floats
@@ -23,6 +24,10 @@ def fbirn(material: Material) -> list[Picture]:
     weisskoff.plot(widths, cv[0] / widths, label="White noise")
     if np.all(cv > 0):
         weisskoff.set(xscale="log", yscale="log")
+        for axis in (weisskoff.xaxis, weisskoff.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")  # the default needs the mathematics that is off
+            axis.set_minor_formatter("")
     weisskoff.set(title="Weisskoff plot", xlabel="Region width (voxels)", ylabel="CV (%)")
     weisskoff.legend()
     width = measures["region_width"]

@@ -102,14 +102,20 @@ class MotionEstimator:
         self._solver = np.array([self._blur(row, 1).ravel() for row in rows], np.float32)
 
     def _less_gain(self, changes: np.ndarray, level: np.ndarray) -> np.ndarray:
-        """(change, voxel), without what a local gain or a cubic gain field on `level` gives."""
+        """(change, voxel), without what a gain on `level`, or a noise floor, can give."""
         power = self._blur(level**2, _GAIN_VOXELS) + 1e-6 * np.mean(level**2) + 1e-60
         for _ in range(_GAIN_PASSES):
             gains = [self._blur(level * change, _GAIN_VOXELS) / power for change in changes]
             changes = changes - level * np.array(gains)
         x, y, z = _positions(level.shape, 2 / np.array(level.shape))
         powers = [p for p in np.ndindex(4, 4, 4) if sum(p) <= 3]
-        fields = np.array([(level * x**i * y**j * z**k).ravel() for i, j, k in powers])
+        gains = [level * x**i * y**j * z**k for i, j, k in powers]
+        # A dimmer run's noise floor lifts its air and its edges.
+        peak = level.max() or 1
+        floors = [
+            peak * (level != 0) * np.exp(-np.abs(level) / (f * peak)) for f in (0.03, 0.1, 0.4)
+        ]
+        fields = np.reshape(gains + floors, (-1, level.size))
         changes = changes.reshape(len(changes), -1)
         return changes - changes @ fields.T @ np.linalg.pinv(fields @ fields.T, rtol=1e-10) @ fields
 

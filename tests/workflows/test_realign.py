@@ -54,7 +54,7 @@ def test_realignment_restores_tsnr_and_does_not_raise_it(simulate, figure, subje
 
 def test_runs_are_realigned_to_the_brightest(simulate, results):
     shifted = np.tile([2.0, -1.5, 0, 0, 0, 1.5], (20, 1))
-    settings = {"subject": "brain", "matrix": (48, 48), "volumes": 20, "snr": 1000}
+    settings = {"subject": "brain", "matrix": (48, 48), "volumes": 20, "snr": 1000, "channels": 1}
     low, high = simulate(flip_angle=25, motion=shifted, **settings), simulate(seed=1, **settings)
     images = [results("recon", run.path).folder / "image.nii.gz" for run in (high, low)]
     for saved, name in (
