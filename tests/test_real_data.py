@@ -98,6 +98,9 @@ def test_the_16_channel_phantom(real_file, figure):
     assert (noise["mean_correlation"], noise["max_correlation"]) == approx((0.14, 0.44), abs=0.006)
     found = [figure(f"κ, percentile {p}", np.percentile(kappa, p)) for p in (1, 50, 99)]
     assert found == approx([1.00, 1.23, 1.42], abs=0.015)
+    assert result.warnings == []
+    wrong = rawsnr.measure_snr(scan, noise_dwell=1.25)
+    assert "SNR₀ is too high" in " ".join(wrong.warnings)
 
 
 def test_the_ismrmrd_generators_file(real_file):

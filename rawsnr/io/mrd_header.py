@@ -120,7 +120,7 @@ def describe(root: Element, container: str, n_samples: int) -> Header:
         flip_angle=number(root, "sequenceParameters/flipAngle_deg"),
         noise_bandwidth=bandwidth if bandwidth and 0.3 < bandwidth < 1.2 else None,
         noise_dwell_origin="line headers" + (", as the converter assumed it" if siemens else ""),
-        receiver_band=siemens,
+        receiver_band=siemens and "pulseq" in protocol.lower(),  # which need not oversample
         prescan=protocol in PRESCAN_DWELL_US,
         unsupported=_unsupported(root, trajectory, ramp),
     )

@@ -146,11 +146,12 @@ def _lay_out_series(
     lines, header = scan.lines, scan.header
     indices = assignment.indices[chosen]
     example = lines[indices[0]]
-    for name in ("samples", "discard_pre", "discard_post"):
+    for name in ("samples", "discard_pre", "discard_post", "dwell_us"):
         require(
-            not np.ptp(lines[name][indices]),
-            f"{scan.name}: image lines of one series differ in length, which rawsnr cannot "
-            "reconstruct. If the scan is an ordinary one, the file is damaged; export it again.",
+            np.all(np.nan_to_num(lines[name][indices]) == np.nan_to_num(example[name])),
+            f"{scan.name}: image lines of one series differ in length or dwell time, so they have "
+            "no common noise level. If the scan is an ordinary one, the file is damaged; export "
+            "it again.",
         )
     partitions = np.flatnonzero(np.bincount(lines["partition"][indices]))
     is_3d = len(partitions) > 1
@@ -176,6 +177,8 @@ def _lay_out_series(
         raise refuse(scan, "accelerated 3D (GRAPPA or CAIPIRINHA, in one or two directions)")
     if factor > _MOST_ACCELERATION:
         raise refuse(scan, f"{factor}-fold accelerated")
+    if factor > 1:
+        _check_acceleration(scan, factor, next(iter(samplings.values())), warnings)
     n_volumes, first, last = whole_volumes(scan, samplings, factor, int(partitions[-1]), warnings)
 
     phase_axis = fourier_axis(header, 1, first, last, int(example["centre_line"]))
@@ -225,6 +228,24 @@ def _lay_out_series(
         )
         for number, stack in enumerate(stacks, 1)
     ]
+
+
+def _check_acceleration(scan: Scan, factor: int, sampling: Sampling, warnings: list[str]) -> None:
+    require(
+        scan.n_channels >= factor,
+        f"{scan.name} is accelerated (R = {factor}), and {scan.n_channels} channels cannot unfold "
+        "that. Scan with more channels, or with less acceleration.",
+    )
+    if scan.n_channels < 2 * factor:
+        warnings.append(
+            f"{scan.name}: {scan.n_channels} channels are few for R = {factor}. Check the image "
+            "for aliasing, which counts as signal."
+        )
+    if np.ptp(sampling.first[sampling.counts > 0] % factor):
+        warnings.append(
+            f"{scan.name} acquires other lines from one volume to the next. What aliasing remains "
+            "then changes over time and counts as noise in tSNR and λ, but not in SNR₀."
+        )
 
 
 def _require_sane(

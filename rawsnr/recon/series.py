@@ -24,6 +24,7 @@ from rawsnr.scan.model import Scan
 
 _VALUES_FOR_B = 2**22
 _LEAST_REFERENCE_CONTRAST = 2.0
+_FLAT = 0.95  # B
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,15 @@ class Series:
         )
         covariance = noise.covariance * (noise.dwell_us / layout.dwell_us if known else 1)
         covariance = corrected_covariance(scan, covariance, noise.bandwidth, warnings)
-        return cls(scan, layout, noise, covariance)
+        series = cls(scan, layout, noise, covariance)
+        if not series.spans_receiver_band and noise.bandwidth < _FLAT and scan.header.siemens:
+            warnings.append(
+                f"{scan.name} has no readout oversampling, but its noise shows the receiver's "
+                "filter. The oversampling is taken to have been removed, with a dwell time that "
+                "matches the samples' scale. If it was never there, SNR₀ is too low in the outer "
+                "half of the readout."
+            )
+        return series
 
     @property
     def name(self) -> str:
@@ -69,17 +78,24 @@ class Series:
     def n_volumes(self) -> int:
         return self.layout.n_volumes
 
-    @cached_property
-    def density(self) -> np.ndarray:
-        """Noise power per FFT bin of an image line, relative to Ψ₀."""
+    @property
+    def spans_receiver_band(self) -> bool:
+        """Whether the lines still hold the filter's roll-off: their oversampling is not removed."""
         assert self.noise is not None
         header, n_samples = self.scan.header, self.layout.excitations[0].readout.n_samples
         sampled_alike = n_samples == self.noise.line_samples and np.isclose(
             self.noise.dwell_us, self.layout.dwell_us
         )
-        if header.receiver_band or header.oversampling[0] > 1 or sampled_alike:
+        return bool(header.receiver_band or header.oversampling[0] > 1 or sampled_alike)
+
+    @cached_property
+    def density(self) -> np.ndarray:
+        """Noise power per FFT bin of an image line, relative to Ψ₀."""
+        assert self.noise is not None
+        n_samples = self.layout.excitations[0].readout.n_samples
+        if self.spans_receiver_band:
             return self.noise.density(n_samples)
-        return np.full(n_samples, 1 / self.noise.bandwidth)  # oversampling was already removed
+        return np.full(n_samples, 1 / self.noise.bandwidth)
 
     @cached_property
     def column_gains(self) -> np.ndarray:

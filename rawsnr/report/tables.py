@@ -83,13 +83,14 @@ def _validation(summary: Summary) -> list[Table]:
         [
             name,
             f"{number(region['validation_ratio'])} ± {number(region['validation_ratio_sd'], 2)}",
+            region["validation_ratio_median"],
             region.get("kappa_thermal"),
             region.get("kappa_physiological"),
         ]
         for name, region in summary["regions"].items()
         if "validation_ratio" in region
     ]
-    columns = ["Region", "Validation ratio ± SD", "Thermal κ", "Physiological √(1 + α)"]
+    columns = ["Region", "Validation ratio ± SD", "Median", "Thermal κ", "Physiological √(1 + α)"]
     tables = [table("The fitted κ against the true one", columns, rows)]
     if truth := summary.get("truth"):
         rows = [

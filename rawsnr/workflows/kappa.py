@@ -22,6 +22,7 @@ from rawsnr.workflows.slice_task import Wanted
 from rawsnr.workflows.study import Study, open_study
 
 _MOST_CHANNELS = 32
+_NOISY_RATIO = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,7 +219,14 @@ def _summarise(
         models |= {"kg_snr0": ("kg", "snr0"), "pnc": ("pnc", "snr0")}
         ratios = maps["validation_ratio"][mask]
         ratios = ratios[np.isfinite(ratios)]
-        summary["validation_ratio_sd"] = ratios.std(ddof=1) if len(ratios) > 1 else None
+        sd = ratios.std(ddof=1) if len(ratios) > 1 else np.nan
+        median = np.median(ratios) if len(ratios) else np.nan
+        summary |= {"validation_ratio_sd": sd, "validation_ratio_median": median}
+        if sd > _NOISY_RATIO * median:
+            study.warnings.append(
+                f"Region {name}: κ is uncertain in single voxels, which raises the mean of the "
+                f"validation ratio; its median is {median:.3f}. Try --pool-lambda, or longer runs."
+            )
     fits = fit_points(points, models, f"Region {name}", study.warnings)
     if "pnc" in fits:
         kappa, alpha = fits["kappa"]["kappa"], fits["pnc"]["alpha"]

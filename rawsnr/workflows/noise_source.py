@@ -11,6 +11,7 @@ from rawsnr.noise.model import load_noise
 from rawsnr.recon.layout import lay_out
 from rawsnr.recon.series import Series
 from rawsnr.scan.model import Scan
+from rawsnr.scan.padding import without_padding
 from rawsnr.workflows.options import Options, Source
 from rawsnr.workflows.result import NoiseResult
 
@@ -32,6 +33,7 @@ def read_noise(
         if kind == "npz":
             return NoiseMeasurement(load_noise(source))
         source = open_scan(source)
+    source = without_padding(source)
     warnings += source.warnings
     return measure_noise_file(source, n_channels)
 

@@ -14,6 +14,7 @@ from rawsnr.noise.measure import NoiseMeasurement
 from rawsnr.recon.layout import Layout, lay_out
 from rawsnr.recon.series import Series
 from rawsnr.scan.model import Scan
+from rawsnr.scan.padding import without_padding
 from rawsnr.workflows.noise_source import compare_b, own_noise, read_noise, with_overrides
 from rawsnr.workflows.options import Options, Source, described, listed
 from rawsnr.workflows.result import Contents
@@ -115,7 +116,7 @@ def _require_no_raw_options(options: Options, method: Method) -> None:
 
 
 def _lay_out(source: Source, options: Options, warnings: list[str]) -> tuple[Scan, list[Layout]]:
-    scan = options.open(source)
+    scan = without_padding(options.open(source))
     warnings += scan.warnings
     layouts = lay_out(scan, options.averages, options.repeats, warnings)
     if options.series is None:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tests import editing
+from tests.support import centred_fft
 
 
 @pytest.fixture
@@ -123,3 +124,44 @@ def test_without_geometry_the_maps_carry_voxel_sizes_only(path, results):
     header = saved.image("snr0").header
     assert (header["sform_code"], header["qform_code"], header.get_zooms()) == (0, 0, (8, 8, 3))
     assert "no geometry" in saved.warnings
+
+
+def snr_over_truth(saved, run):
+    """The median in each column of the object."""
+    ratio = np.where(run.maps["labels"] > 0, saved["snr0"] / run.maps["snr0"].clip(1), np.nan)
+    return np.nanmedian(ratio[np.isfinite(ratio).any(axis=(1, 2))], axis=(1, 2))
+
+
+def test_readout_oversampling_that_was_already_removed(simulate, results):
+    run = simulate(format="ismrmrd", sequence="cartesian", noise_lines=256, snr=1000)
+    with editing.mrd(run.path) as groups:
+        scan = groups["dataset"]
+        for index, record in enumerate(scan.records):
+            cropped = centred_fft(centred_fft(scan.samples(index), [1])[:, 12:36], [1], True)
+            record["data"] = cropped.astype(np.complex64).view(np.float32).ravel()
+        scan.heads["number_of_samples"], scan.heads["center_sample"] = 24, 12
+        scan.replace("<x>48</x>", "<x>24</x>")
+        scan.replace("<x>384.0</x>", "<x>192.0</x>")
+    saved = results("snr", run.path)
+    assert snr_over_truth(saved, run) == pytest.approx(1, abs=0.015)
+    assert "taken to have been removed" in saved.warnings
+
+
+@pytest.mark.parametrize("padded", ["partial_fourier", "asymmetric_echo"])
+def test_stored_zeros_count_as_not_acquired(simulate, results, padded):
+    settings = {"format": "ismrmrd", "sequence": "cartesian", "noise_lines": 256, "volumes": 3}
+    path, like = simulate(snr=1000, **settings).path, simulate(**settings, **{padded: 0.75})
+    full = results("snr", path)["snr0"]
+    with editing.mrd(path) as groups:
+        scan = groups["dataset"]
+        for index, line in enumerate(scan.heads["idx"]["kspace_encode_step_1"]):
+            scan.samples(index)[:, : 12 if padded == "asymmetric_echo" else 48 * (line < 6)] = 0
+    saved, inside = results("snr", path), like.maps["labels"] > 0
+    assert np.median(saved["snr0"][inside] / full[inside]) == pytest.approx(0.75**-0.5, rel=0.01)
+    assert "stores zeros" in saved.warnings
+
+
+def test_dwell_times_that_differ_within_a_series_are_refused(path, refusal):
+    with editing.mrd(path) as groups:
+        groups["dataset"].heads["sample_time_us"][27:] *= 4
+    assert "dwell time" in refusal("snr", path)

@@ -13,6 +13,7 @@ from scipy import ndimage
 
 import rawsnr
 from rawsnr.combine.methods import BUILT_IN
+from tests import editing
 from tests.support import BOTH_FORMATS, centred_fft, relative_error, rms
 
 ARRAY = {"channels": 16, "matrix": (48, 48), "snr": 1500, "noise_lines": 256}
@@ -130,3 +131,13 @@ def test_what_cannot_be_calibrated_is_refused(simulate, refusal, results):
     assert "accelerated 3D" in refusal("snr", simulate(three_d=True, slices=4, **fast).path)
     borrowed = results("snr", bare, "--calibration", run)["gfactor"]
     assert relative_error(borrowed, results("snr", run)["gfactor"]) < 1e-5
+
+
+def test_too_few_channels_and_shifting_lines_are_noticed(simulate, refusal, results):
+    assert "cannot unfold" in refusal("snr", simulate(acceleration=3, channels=2).path)
+    assert "are few for R = 3" in results("snr", simulate(acceleration=3).path).warnings
+    path = simulate(acceleration=2, sequence="cartesian", volumes=2).path
+    with editing.twix(path) as measurement:
+        for record in measurement.images:
+            record.head["line"] += record.head["repetition"]
+    assert "other lines from one volume to the next" in results("snr", path).warnings

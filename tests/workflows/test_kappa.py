@@ -84,6 +84,13 @@ def test_fitted_kappa_splits_into_thermal_and_physiological_parts(simulate, angl
     assert region["fits"]["kappa"]["aic"] < region["fits"]["kg"]["aic"]
 
 
+def test_a_noisy_validation_ratio_points_to_its_median(simulate):
+    runs, no_rf, _ = study(simulate, (20, 40, 90), matrix=(40, 40), snr=300, signal_noise=0.01)
+    result = rawsnr.fit_kappa(runs, noise=no_rf)
+    assert result.summary["regions"]["object"]["validation_ratio_median"] == approx(1, abs=0.03)
+    assert any("raises the mean of the validation ratio" in text for text in result.warnings)
+
+
 def test_an_accelerated_study_shares_one_kernel(simulate, figure):
     runs, no_rf, _ = study(simulate, matrix=(48, 48), channels=16, acceleration=2, volumes=150)
     summary = rawsnr.fit_kappa(runs, noise=no_rf).summary

@@ -145,10 +145,15 @@ def test_discard_detrend_and_confounds_match_a_plain_regression(simulate):
     assert result.maps["tsnr"].ravel() == approx(expected, rel=1e-4)
 
 
-def test_a_noise_scan_at_the_wrong_gain_is_noticed(simulate):
-    result = rawsnr.measure_snr(simulate(volumes=30).path, noise_dwell=20)
-    assert any("SNR₀ is probably too low" in warning for warning in result.warnings)
+@pytest.mark.parametrize("volumes", [1, 30])
+@pytest.mark.parametrize(("dwell", "verdict"), [(20, "too low"), (1.25, "too high")])
+def test_noise_at_the_wrong_level_is_noticed(simulate, volumes, dwell, verdict):
+    result = rawsnr.measure_snr(simulate(volumes=volumes, matrix=(48, 48)).path, noise_dwell=dwell)
+    assert any(verdict in warning for warning in result.warnings)
 
 
-def test_an_ordinary_scan_gives_no_warning(simulate):
-    assert rawsnr.measure_snr(simulate(volumes=30, slices=3).path).warnings == []
+@pytest.mark.parametrize("volumes", [1, 30])
+@pytest.mark.parametrize("settings", [{}, {"partial_fourier": 0.625}, {"acceleration": 2}])
+def test_an_ordinary_scan_gives_no_warning(simulate, volumes, settings):
+    run = simulate(volumes=volumes, slices=3, matrix=(48, 48), channels=8, snr=1000, **settings)
+    assert rawsnr.measure_snr(run.path).warnings == []
