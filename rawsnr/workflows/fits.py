@@ -13,6 +13,7 @@ from rawsnr.workflows.group import add_group
 from rawsnr.workflows.result import Contents, Result
 
 _TABLE_MODELS = {model: (model, "snr") for model in MODELS}
+_SUMMARY_ROWS = {"total", "sum", "mean", "average", "sd"}
 
 
 def fit_points(
@@ -77,7 +78,11 @@ def _read(path: PathLike) -> tuple[np.ndarray, np.ndarray, list[str]]:
     table = read_table(path, {"snr", "tsnr"})
     snr, tsnr = table.numbers("snr", "tsnr")
     subjects = table.texts("subject") if "subject" in table.names else []
-    for index, (line, _) in enumerate(table.rows):
+    for index, (line, cells) in enumerate(table.rows):
+        require(
+            not _SUMMARY_ROWS & {cell.lower().rstrip(":") for cell in cells},
+            f"{path}, line {line}: this row sums up others, and is no measurement. Remove it.",
+        )
         require(
             min(snr[index], tsnr[index]) > 0,
             f"{path}, line {line}: snr and tsnr must be positive. Correct or remove that row.",

@@ -41,6 +41,7 @@ def test_any_usual_form_gives_the_true_parameters(results, tmp_path, content):
         (CLEAN.replace(".", ","), "line 2: 4 cells under 2 column names"),
         (SEMICOLONS.replace("80,5", "80.5"), "decimal point"),
         (CLEAN.replace("tsnr", "sfnr"), "no row names the columns"),
+        ("run,snr,tsnr\n1,80,50\n2,200,75\nTotal,280,125\n", "line 4: this row sums up"),
         ("snr,tsnr\n", "no rows"),
         ("snr,tsnr\n100,60\n101,61\n", "single signal level"),
     ],
