@@ -34,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _describe(data_set: DataSet) -> None:
     print(f"{data_set.name}: {data_set.content}{' (read by the tests)' * data_set.tests}")
-    print(f"  From {data_set.credit}. Licence: {data_set.licence}.\n  {data_set.url}", flush=True)
+    print(f"  From {data_set.credit}. Licence: {data_set.licence}.\n  {data_set.url}")
 
 
 def main(arguments: Sequence[str] | None = None, catalogue: list[DataSet] | None = None) -> int:
