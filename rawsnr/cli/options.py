@@ -13,6 +13,7 @@ Item = TypeVar("Item")
 
 
 def option(flag: str, help: str, metavar: str | None = None, panel: str | None = None) -> Any:
+    metavar = metavar or " "  # else a switch is shown as if it took a value
     return typer.Option(*flag.split(), help=help, metavar=metavar, rich_help_panel=panel)
 
 
