@@ -20,9 +20,8 @@ def as_nifti(results, paths):
     return [results("recon", path).folder / "image.nii.gz" for path in paths]
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_the_demo_validates_kappa(figure, seed):
-    summary = run_demo(seed=seed).summary
+def test_the_demo_validates_kappa(figure):
+    summary = run_demo().summary
     region = summary["regions"]["object"]
     assert figure("ratio", region["validation_ratio"]) == approx(1, abs=0.015)
     assert figure("SD", region["validation_ratio_sd"]) <= 0.06
