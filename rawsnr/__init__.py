@@ -3,11 +3,12 @@
 from typing import TYPE_CHECKING
 
 from rawsnr.errors import RawSnrError
-from rawsnr.lazy import lazy_attributes
+from rawsnr.runtime.lazy import lazy_attributes
 from rawsnr.version import VERSION
 
 if TYPE_CHECKING:
-    from rawsnr.io.detect import open_scan
+    from rawsnr.engine.result import NoiseResult, Result, WeightsResult
+    from rawsnr.io.raw import open_scan
     from rawsnr.scan.model import Scan
     from rawsnr.simulate.run import SimulatedRun, simulate_run
     from rawsnr.workflows.fits import fit_models
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from rawsnr.workflows.noise import estimate_noise
     from rawsnr.workflows.pnc import analyze_pnc
     from rawsnr.workflows.recon import reconstruct
-    from rawsnr.workflows.result import NoiseResult, Result, WeightsResult
     from rawsnr.workflows.snr import measure_snr
     from rawsnr.workflows.stability import measure_stability
     from rawsnr.workflows.weights import compare_weights
@@ -43,7 +43,7 @@ __all__ = [
 __getattr__, __dir__ = lazy_attributes(
     __name__,
     {
-        "io.detect": ["open_scan"],
+        "io.raw": ["open_scan"],
         "scan.model": ["Scan"],
         "simulate.run": ["SimulatedRun", "simulate_run"],
         "workflows.fits": ["fit_models"],
@@ -51,7 +51,7 @@ __getattr__, __dir__ = lazy_attributes(
         "workflows.noise": ["estimate_noise"],
         "workflows.pnc": ["analyze_pnc"],
         "workflows.recon": ["reconstruct"],
-        "workflows.result": ["NoiseResult", "Result", "WeightsResult"],
+        "engine.result": ["NoiseResult", "Result", "WeightsResult"],
         "workflows.snr": ["measure_snr"],
         "workflows.stability": ["measure_stability"],
         "workflows.weights": ["compare_weights"],

@@ -11,7 +11,7 @@ import typer
 from rawsnr.cli import display
 from rawsnr.cli.options import SHARED, named
 from rawsnr.io.output import check_destination
-from rawsnr.parallel import connect
+from rawsnr.runtime.parallel import connect
 from rawsnr.version import VERSION
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -60,7 +60,7 @@ def command(
                 if given.get("executor"):
                     given["executor"] = stack.enter_context(connect(given["executor"]))
                 if given.get("masks"):
-                    from rawsnr.workflows.masks import name_of
+                    from rawsnr.engine.masks import name_of
 
                     given["masks"] = named(given["masks"], name_of, "--mask")
                 result = function(**given)

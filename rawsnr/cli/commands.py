@@ -10,10 +10,10 @@ from rawsnr.cli import display
 from rawsnr.cli.app import add, command
 from rawsnr.cli.head_start import opened
 from rawsnr.cli.options import SHARED, argument, named, numbers, option
+from rawsnr.engine.options import ANALYSIS, LAYOUT, NOISE
+from rawsnr.engine.result import Result
 from rawsnr.errors import require
 from rawsnr.io.summaries import to_json
-from rawsnr.workflows.options import ANALYSIS, LAYOUT, NOISE
-from rawsnr.workflows.result import Result
 
 _SCANS, _STUDIES = "One scan", "Time series"
 File = Annotated[str, argument("FILE", "A TWIX or ISMRMRD file.")]

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rawsnr.parallel import Progress
 from rawsnr.report.material import Summary, number
 from rawsnr.report.tables import main_tables
+from rawsnr.runtime.parallel import Progress
 
 
 @contextmanager

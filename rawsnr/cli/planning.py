@@ -7,8 +7,8 @@ import rawsnr
 from rawsnr import workflows
 from rawsnr.cli.app import command
 from rawsnr.cli.options import argument, numbers, option
-from rawsnr.workflows.options import WORK
-from rawsnr.workflows.result import Result
+from rawsnr.engine.options import WORK
+from rawsnr.engine.result import Result
 
 _TABLES, _SIMULATION = "Tables and summaries", "Planning and simulation"
 Summaries = Annotated[list[str], argument("SUMMARY...", "summary.json files, or their folders.")]

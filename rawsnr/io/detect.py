@@ -1,18 +1,16 @@
-"""Recognise a file by its content, and open raw data as a `Scan`."""
+"""Recognise a file by its content."""
 
 import os
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 from rawsnr.errors import RawSnrError
-from rawsnr.scan.lines import image_lines, noise_lines
-from rawsnr.scan.model import Scan
 
 PathLike = str | os.PathLike[str]
 
+RAW_KINDS = ("twix", "hdf5", "stream")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _NOT_RAW = {
     "dicom": "is a DICOM image, not raw k-space. Export the raw data (TWIX .dat) on the scanner; "
@@ -85,63 +83,9 @@ def _is_twix(start: bytes) -> bool:
     return 1 <= count <= 64 and (first < 10000 or start[8:12].isalpha())
 
 
-def open_scan(path: PathLike, *, measurement: str | int | None = None) -> Scan:
-    """Open a TWIX or ISMRMRD file read-only. Samples stay on disk until they are needed.
-
-    Parameters
-    ----------
-    measurement : str or int
-        In a file with several, its number from 1 or its HDF5 group. By default the last one
-        that holds images.
-    """
-    path = Path(path)
+def raw_kind(path: Path) -> str:
+    """One of `RAW_KINDS`, or an error that says what the file is instead."""
     kind = file_kind(path)
-    if kind in _NOT_RAW:
+    if kind not in RAW_KINDS:
         raise RawSnrError(f"{path} {_NOT_RAW[kind]}.")
-    with reading(path):
-        if kind == "twix":
-            from rawsnr.io.twix import read_twix
-
-            scans = read_twix(path)
-        elif kind == "hdf5":
-            from rawsnr.io.mrd_hdf5 import read_hdf5
-
-            scans = read_hdf5(path)
-        else:
-            from rawsnr.io.mrd_stream import read_stream
-
-            scans = read_stream(path)
-    return _choose(path, scans, measurement)
-
-
-def _choose(path: Path, scans: dict[str, Scan], wanted: str | int | None) -> Scan:
-    names = list(scans)
-    imaging = [
-        name
-        for name, scan in scans.items()
-        if len(image_lines(scan.lines)) and not scan.header.prescan
-    ]
-    warnings: tuple[str, ...] = ()
-    if wanted is None:
-        chosen = (imaging or names)[-1]
-        if len(imaging) > 1:
-            warnings = (
-                f"{path} holds several measurements with image lines ({', '.join(imaging)}); "
-                f"{chosen} is used. --measurement chooses another.",
-            )
-    else:
-        numbered = {str(number): name for number, name in enumerate(names, 1)}
-        chosen = str(wanted) if str(wanted) in scans else numbered.get(str(wanted), "")
-        if not chosen:
-            raise RawSnrError(f"{path} has no measurement {wanted}. It has: {', '.join(names)}.")
-    scan = scans[chosen]
-    # The nearest earlier measurement comes first: it is the one that the scanner depends on.
-    position = names.index(chosen)
-    others = [scans[name] for name in names[:position][::-1] + names[position + 1 :]]
-    companions = tuple(
-        other
-        for other in others
-        if len(noise_lines(other.lines))
-        and (other.header.prescan or not len(image_lines(other.lines)))
-    )
-    return replace(scan, companions=companions, warnings=scan.warnings + warnings)
+    return kind

@@ -17,7 +17,7 @@ from rawsnr.errors import RawSnrError, require
 from rawsnr.grid import Grid
 from rawsnr.io.detect import PathLike, file_kind, reading
 from rawsnr.io.scratch import Scratch
-from rawsnr.parallel import usable_cores
+from rawsnr.runtime.parallel import usable_cores
 
 MAX_VOLUME_VOXELS = 2**30
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}

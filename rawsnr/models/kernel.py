@@ -5,7 +5,7 @@ a is 1 in the KG model, κ² in the κ model and 1 + α in the PNC model; c is �
 
 import numpy as np
 
-from rawsnr.compiled import kernel
+from rawsnr.runtime.compiled import kernel
 
 FREE = np.nan
 

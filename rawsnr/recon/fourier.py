@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from rawsnr.errors import RawSnrError
-from rawsnr.parallel import stop_if_cancelled
-from rawsnr.recon.axes import Axis
-from rawsnr.recon.frames import Frames
 from rawsnr.recon.kernels import Source, navigated_phase, transform_frame, transform_lines
 from rawsnr.recon.readout import Readout
+from rawsnr.runtime.parallel import stop_if_cancelled
+from rawsnr.runtime.simd import FLOATS, aligned, padded
+from rawsnr.sampling.axes import Axis
+from rawsnr.sampling.frames import Frames
 from rawsnr.scan.stores import Block, LineStore
-from rawsnr.simd import FLOATS, aligned, padded
 
 # Squares of larger values overflow single precision; scanners write values near 1e-3.
 _LARGEST_VALUE = 1e15

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rawsnr.compiled import kernel
+from rawsnr.runtime.compiled import kernel
 
 
 @kernel

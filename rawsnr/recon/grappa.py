@@ -6,8 +6,8 @@ doi:10.1002/mrm.22066).
 
 import numpy as np
 
-from rawsnr.compiled import kernel
-from rawsnr.recon.axes import Axis
+from rawsnr.runtime.compiled import kernel
+from rawsnr.sampling.axes import Axis
 
 REGULARISATION = 3e-5
 _COLUMN_REACH = 3

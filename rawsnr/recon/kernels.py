@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from rawsnr.compiled import kernel
 from rawsnr.recon.ghost import ghost_phase
 from rawsnr.recon.readout import PackedReadout
-from rawsnr.simd import (
+from rawsnr.runtime.compiled import kernel
+from rawsnr.runtime.simd import (
     FLOATS,
     LANES,
     Lanes,

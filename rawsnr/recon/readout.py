@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rawsnr.errors import require
-from rawsnr.recon.axes import Axis, fourier_axis
+from rawsnr.sampling.axes import Axis, fourier_axis
 from rawsnr.scan.header import Header, Ramp
 
 _TIMING_RASTER_US = 1.0

@@ -10,15 +10,15 @@ from rawsnr.errors import RawSnrError, require
 from rawsnr.grid import Grid
 from rawsnr.noise.image import ImageNoise
 from rawsnr.noise.model import NoiseModel
-from rawsnr.parallel import Workers
 from rawsnr.recon.correction import check_factors, corrected_covariance
 from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.frames import build_frames
-from rawsnr.recon.layout import Excitation, Layout, check_reference
 from rawsnr.recon.readout import build_readout
 from rawsnr.recon.replicas import NoiseStore
 from rawsnr.recon.slab import StagedImages, stage_slab
 from rawsnr.recon.slices import Slice
+from rawsnr.runtime.parallel import Workers
+from rawsnr.sampling.frames import build_frames
+from rawsnr.sampling.plan import Excitation, Layout, check_reference
 from rawsnr.scan.lines import Kind
 from rawsnr.scan.model import Scan
 

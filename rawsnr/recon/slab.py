@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from rawsnr.io.scratch import Scratch
-from rawsnr.parallel import Workers, stop_if_cancelled
 from rawsnr.recon.fourier import FourierImages
+from rawsnr.runtime.parallel import Workers, stop_if_cancelled
 
 _CHUNK_VALUES = 2**22
 

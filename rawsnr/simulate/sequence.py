@@ -6,7 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from rawsnr.parallel import usable_cores
+from rawsnr.runtime.parallel import usable_cores
 from rawsnr.simulate.scene import Scene
 
 # The bits are those of TWIX.

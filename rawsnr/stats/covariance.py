@@ -6,8 +6,8 @@ It is kept as the real covariance Σ of the real and imaginary parts, which hold
 
 import numpy as np
 
-from rawsnr.compiled import kernel
 from rawsnr.errors import require
+from rawsnr.runtime.compiled import kernel
 from rawsnr.stats.design import Design
 from rawsnr.stats.signal import SignalMean
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from rawsnr.lazy import lazy_attributes
+from rawsnr.runtime.lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from rawsnr.workflows.covariances import save_covariances, slice_statistics

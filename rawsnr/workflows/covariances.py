@@ -8,13 +8,13 @@ from typing import Any
 import h5py
 import numpy as np
 
+from rawsnr.engine.options import RAW, TIME, Options, Source
+from rawsnr.engine.result import Result
+from rawsnr.engine.study import Study, open_study
 from rawsnr.io.detect import PathLike
 from rawsnr.io.output import whole_file
 from rawsnr.io.summaries import to_json
 from rawsnr.stats.slice_statistics import SliceData, SliceStatistics
-from rawsnr.workflows.options import RAW, TIME, Options, Source
-from rawsnr.workflows.result import Result
-from rawsnr.workflows.study import Study, open_study
 
 FORMAT = 1
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from rawsnr.engine.options import require_count
+from rawsnr.engine.result import Contents, Result
 from rawsnr.errors import require
 from rawsnr.models import flip_angles
 from rawsnr.models.fit import has_levels, model_tsnr
-from rawsnr.workflows.options import require_count
-from rawsnr.workflows.result import Contents, Result
 
 _TREND_TERMS = 3
 

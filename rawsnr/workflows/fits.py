@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.result import Contents, Result
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
 from rawsnr.io.tables import read_table
 from rawsnr.models.fit import MODELS, fit_model, has_levels
 from rawsnr.workflows.group import add_group
-from rawsnr.workflows.result import Contents, Result
 
 _TABLE_MODELS = {model: (model, "snr") for model in MODELS}
 _SUMMARY_ROWS = {"total", "sum", "mean", "average", "sd"}

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.options import LAYOUT, Options, Source
 from rawsnr.errors import RawSnrError
 from rawsnr.io.summaries import plain
 from rawsnr.noise.measure import find_noise_lines
 from rawsnr.recon.correction import check_factors
-from rawsnr.recon.layout import check_reference, lay_out
+from rawsnr.sampling.plan import check_reference, lay_out
 from rawsnr.scan.lines import Kind, image_lines, most_common
 from rawsnr.scan.model import Scan
-from rawsnr.workflows.options import LAYOUT, Options, Source
 
 
 def describe_scan(scan: Source, **options: Any) -> dict[str, Any]:

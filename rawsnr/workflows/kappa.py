@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.analysis import Analysis, ratio, root
+from rawsnr.engine.magnitude_noise import measure_floor, with_floor
+from rawsnr.engine.masks import OBJECT, Regions, given_regions, union
+from rawsnr.engine.options import ANALYSIS, Options, Source, listed
+from rawsnr.engine.pipeline import analyse
+from rawsnr.engine.result import Contents, Result
+from rawsnr.engine.slice_task import Wanted
+from rawsnr.engine.study import Study, open_study
 from rawsnr.errors import require
 from rawsnr.models.fit import LEAST_SPREAD, has_levels, region_point
 from rawsnr.models.flip_angles import LOWEST_SNR
 from rawsnr.models.voxelwise import fit_lines, fit_voxels, low_snr_variance
 from rawsnr.stats.regions import find_object, region_mean
-from rawsnr.workflows.analysis import Analysis, ratio, root
 from rawsnr.workflows.fits import fit_points
-from rawsnr.workflows.magnitude_noise import measure_floor, with_floor
-from rawsnr.workflows.masks import OBJECT, Regions, given_regions, union
-from rawsnr.workflows.options import ANALYSIS, Options, Source, listed
-from rawsnr.workflows.pipeline import analyse
-from rawsnr.workflows.result import Contents, Result
-from rawsnr.workflows.slice_task import Wanted
-from rawsnr.workflows.study import Study, open_study
 
 _MOST_CHANNELS = 32
 _NOISY_RATIO = 0.2

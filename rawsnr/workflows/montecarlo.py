@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.options import WORK, Options, require_count
+from rawsnr.engine.result import Contents, Result
 from rawsnr.models import montecarlo
-from rawsnr.workflows.options import WORK, Options, require_count
-from rawsnr.workflows.result import Contents, Result
 
 _FITS_PER_TASK = 100_000
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.noise_source import compare_b, read_noise, with_overrides
+from rawsnr.engine.options import NOISE, Options, Source, described
+from rawsnr.engine.result import Contents, NoiseResult
 from rawsnr.io.detect import file_kind
 from rawsnr.scan.model import Scan
-from rawsnr.workflows.noise_source import compare_b, read_noise, with_overrides
-from rawsnr.workflows.options import NOISE, Options, Source, described
-from rawsnr.workflows.result import Contents, NoiseResult
 
 
 def estimate_noise(scan: Source, **options: Any) -> NoiseResult:

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.analysis import Analysis, ratio, root
+from rawsnr.engine.masks import OBJECT, Regions, given_regions, union
+from rawsnr.engine.options import ANALYSIS, Options, Source, listed
+from rawsnr.engine.pipeline import analyse, brightest_run, preview
+from rawsnr.engine.result import Result
+from rawsnr.engine.run import Run
+from rawsnr.engine.slice_task import Wanted
+from rawsnr.engine.study import Study, open_study
 from rawsnr.errors import require
 from rawsnr.stats.regions import MaskImage, find_object, region_mean
 from rawsnr.workflows import pnc_voxels
-from rawsnr.workflows.analysis import Analysis, ratio, root
-from rawsnr.workflows.masks import OBJECT, Regions, given_regions, union
-from rawsnr.workflows.options import ANALYSIS, Options, Source, listed
-from rawsnr.workflows.pipeline import analyse, brightest_run, preview
 from rawsnr.workflows.pnc_fits import ONE_LEVEL, check_lambda, fit_region
-from rawsnr.workflows.result import Result
-from rawsnr.workflows.run import Run
-from rawsnr.workflows.slice_task import Wanted
-from rawsnr.workflows.study import Study, open_study
 
 _LOW_SNR = 20.0  # signal over noise floor, in power
 

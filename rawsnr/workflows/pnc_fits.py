@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.analysis import Analysis, ratio
+from rawsnr.engine.study import Study
 from rawsnr.errors import require
 from rawsnr.models.echo_time import fit_echo_times
 from rawsnr.models.fit import has_levels, region_point
-from rawsnr.workflows.analysis import Analysis, ratio
 from rawsnr.workflows.fits import fit_points
-from rawsnr.workflows.study import Study
 
 GivenLambda = float | dict[str, float] | None
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from rawsnr.combine.combiner import Thermal
+from rawsnr.engine.analysis import Analysis
+from rawsnr.engine.masks import Regions
+from rawsnr.engine.run import Run
+from rawsnr.engine.slice_task import Maps
+from rawsnr.engine.study import Study
 from rawsnr.errors import require
 from rawsnr.stats.alpha import VoxelMatrices, distance_from_signal, predicted_variance, subset_alpha
 from rawsnr.stats.slice_statistics import SliceData
-from rawsnr.workflows.analysis import Analysis
-from rawsnr.workflows.masks import Regions
-from rawsnr.workflows.run import Run
-from rawsnr.workflows.slice_task import Maps
-from rawsnr.workflows.study import Study
 
 FORMAT = 1  # of matrices.npz
 _SAMPLED_PER_REGION = 400

@@ -3,15 +3,15 @@
 from functools import partial
 from typing import Any
 
+from rawsnr.engine.masks import OBJECT, given_regions
+from rawsnr.engine.options import ANALYSIS, Options, Source
+from rawsnr.engine.pipeline import analyse
+from rawsnr.engine.result import Result
+from rawsnr.engine.slice_task import Wanted
+from rawsnr.engine.study import open_study
 from rawsnr.errors import require
 from rawsnr.io.nifti import write_series
 from rawsnr.stats.regions import find_object
-from rawsnr.workflows.masks import OBJECT, given_regions
-from rawsnr.workflows.options import ANALYSIS, Options, Source
-from rawsnr.workflows.pipeline import analyse
-from rawsnr.workflows.result import Result
-from rawsnr.workflows.slice_task import Wanted
-from rawsnr.workflows.study import open_study
 
 
 def reconstruct(scan: Source, *, channel_images: bool = False, **options: Any) -> Result:

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.masks import OBJECT
+from rawsnr.engine.options import WORK, Options, listed, require_count
+from rawsnr.engine.result import Contents, Result
 from rawsnr.errors import RawSnrError, require
 from rawsnr.grid import Grid
-from rawsnr.io.detect import open_scan
-from rawsnr.parallel import Progress, Workers
+from rawsnr.io.raw import open_scan
+from rawsnr.runtime.parallel import Progress, Workers
 from rawsnr.simulate.run import SimulatedRun, truth, write_raw
 from rawsnr.simulate.scene import Scene
 from rawsnr.simulate.settings import FORMATS, Simulation
 from rawsnr.simulate.subjects import TISSUES
 from rawsnr.stats.regions import find_object
 from rawsnr.workflows.kappa import kappa_contents
-from rawsnr.workflows.masks import OBJECT
-from rawsnr.workflows.options import WORK, Options, listed, require_count
-from rawsnr.workflows.result import Contents, Result
 
 # Hutton's phantom study: SNR₀ near 60, 120 and 180, and 1/λ = 1800.
 _DEMO_ANGLES = (17.0, 37.0, 90.0)

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.analysis import Analysis, ratio
+from rawsnr.engine.masks import OBJECT, Regions, given_regions
+from rawsnr.engine.options import ANALYSIS, Options, Source, require_count
+from rawsnr.engine.pipeline import analyse
+from rawsnr.engine.result import Result
+from rawsnr.engine.slice_task import Wanted
+from rawsnr.engine.study import Study, open_study
 from rawsnr.stats.regions import find_object
-from rawsnr.workflows.analysis import Analysis, ratio
-from rawsnr.workflows.masks import OBJECT, Regions, given_regions
-from rawsnr.workflows.options import ANALYSIS, Options, Source, require_count
-from rawsnr.workflows.pipeline import analyse
-from rawsnr.workflows.result import Result
-from rawsnr.workflows.slice_task import Wanted
-from rawsnr.workflows.study import Study, open_study
 
 _LEAST_DOF = 3
 _FEW_DOF = 20

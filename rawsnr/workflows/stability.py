@@ -6,6 +6,15 @@ from typing import Any
 import numpy as np
 
 from rawsnr.combine.combiner import Thermal
+from rawsnr.engine.analysis import Analysis
+from rawsnr.engine.magnitude_noise import measure_floor, with_floor
+from rawsnr.engine.masks import OBJECT, given_regions, union
+from rawsnr.engine.options import ANALYSIS, Options, Source, described
+from rawsnr.engine.pipeline import analyse
+from rawsnr.engine.result import Result
+from rawsnr.engine.run import Run
+from rawsnr.engine.slice_task import Maps, Wanted
+from rawsnr.engine.study import Study, open_study
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
 from rawsnr.io.nifti import NiftiSeries
@@ -16,15 +25,6 @@ from rawsnr.stats.channels import channel_stability, channel_traces
 from rawsnr.stats.regions import erode, find_object
 from rawsnr.stats.slice_statistics import SliceData
 from rawsnr.workflows import variance_parts
-from rawsnr.workflows.analysis import Analysis
-from rawsnr.workflows.magnitude_noise import measure_floor, with_floor
-from rawsnr.workflows.masks import OBJECT, given_regions, union
-from rawsnr.workflows.options import ANALYSIS, Options, Source, described
-from rawsnr.workflows.pipeline import analyse
-from rawsnr.workflows.result import Result
-from rawsnr.workflows.run import Run
-from rawsnr.workflows.slice_task import Maps, Wanted
-from rawsnr.workflows.study import Study, open_study
 from rawsnr.workflows.trend import iso_date
 
 

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.analysis import Analysis, ratio, root
+from rawsnr.engine.masks import Regions, union
+from rawsnr.engine.study import Study
 from rawsnr.errors import require
 from rawsnr.models.fit import LEAST_SPREAD
 from rawsnr.models.variance import NORMATIVE_SFNR, split_variance
 from rawsnr.models.voxelwise import low_snr_variance
 from rawsnr.stats.fbirn import outside_object
 from rawsnr.stats.regions import region_mean
-from rawsnr.workflows.analysis import Analysis, ratio, root
-from rawsnr.workflows.masks import Regions, union
-from rawsnr.workflows.study import Study
 
 _NOTABLE_DISAGREEMENT = 0.1
 

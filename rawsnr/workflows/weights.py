@@ -11,16 +11,16 @@ import numpy as np
 from rawsnr.combine.held_out import FOLDS, held_out_blocks, judge
 from rawsnr.combine.methods import BUILT_IN, Combine, Method, resolve
 from rawsnr.combine.stored import Weights
+from rawsnr.engine.masks import OBJECT, given_regions, union
+from rawsnr.engine.options import ANALYSIS, Options, Source, described, listed
+from rawsnr.engine.pipeline import analyse
+from rawsnr.engine.result import WeightsResult
+from rawsnr.engine.slice_task import Wanted
+from rawsnr.engine.streaming import stack_slices
+from rawsnr.engine.study import Study, open_study
 from rawsnr.errors import require
 from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.regions import find_object
-from rawsnr.workflows.masks import OBJECT, given_regions, union
-from rawsnr.workflows.options import ANALYSIS, Options, Source, described, listed
-from rawsnr.workflows.pipeline import analyse
-from rawsnr.workflows.result import WeightsResult
-from rawsnr.workflows.slice_task import Wanted
-from rawsnr.workflows.streaming import stack_slices
-from rawsnr.workflows.study import Study, open_study
 
 Methods = Combine | Sequence[Combine] | Mapping[str, Combine] | None
 

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.result import NoiseResult
 from rawsnr.errors import require
-from rawsnr.io.detect import PathLike, open_scan
-from rawsnr.parallel import Progress, Workers
+from rawsnr.io.detect import PathLike
+from rawsnr.io.raw import open_scan
+from rawsnr.runtime.parallel import Progress, Workers
 from rawsnr.scan.model import Scan
-from rawsnr.workflows.result import NoiseResult
 
 Source = PathLike | Scan
 FileOrArray = PathLike | np.ndarray

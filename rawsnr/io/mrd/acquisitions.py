@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rawsnr.io.mrd_header import describe, limit, parse_xml
+from rawsnr.io.mrd.header import describe, limit, parse_xml
 from rawsnr.scan.header import Placement
 from rawsnr.scan.lines import LINE, Kind, classify, image_lines, most_common
 from rawsnr.scan.model import Scan

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from rawsnr.compiled import kernel
+from rawsnr.runtime.compiled import kernel
 
 LANES = 8
 FLOATS = 2 * LANES

@@ -4,16 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from rawsnr.engine.options import Options, Source
+from rawsnr.engine.result import NoiseResult
 from rawsnr.errors import RawSnrError, require
-from rawsnr.io.detect import file_kind, open_scan
+from rawsnr.io.detect import file_kind
+from rawsnr.io.raw import open_scan
 from rawsnr.noise.measure import NoiseMeasurement, measure_noise_file, measure_own_noise
 from rawsnr.noise.model import load_noise
-from rawsnr.recon.layout import lay_out
 from rawsnr.recon.series import Series
+from rawsnr.sampling.plan import lay_out
 from rawsnr.scan.model import Scan
 from rawsnr.scan.padding import without_padding
-from rawsnr.workflows.options import Options, Source
-from rawsnr.workflows.result import NoiseResult
 
 _B_TOLERANCE = 0.02
 

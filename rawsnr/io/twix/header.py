@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from rawsnr.io.twix_protocol import Protocol
+from rawsnr.io.twix.protocol import Protocol
 from rawsnr.scan.header import Header, Ramp
 
 PRESCAN_DWELL_US = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}

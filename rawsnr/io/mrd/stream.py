@@ -8,8 +8,8 @@ import numpy as np
 from ismrmrd.hdf5 import acquisition_header_dtype
 
 from rawsnr.errors import RawSnrError
-from rawsnr.io.mrd import Batch, assemble
-from rawsnr.io.mrd_header import MAX_XML_BYTES
+from rawsnr.io.mrd.acquisitions import Batch, assemble
+from rawsnr.io.mrd.header import MAX_XML_BYTES
 from rawsnr.io.readahead import Peeker
 from rawsnr.scan.model import Scan
 from rawsnr.scan.stores import FileStore

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from rawsnr.engine.analysis import Analysis, ratio
+from rawsnr.engine.run import Run
+from rawsnr.engine.streaming import stream_volumes
+from rawsnr.engine.study import Study
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import file_kind
 from rawsnr.io.nifti import NiftiSeries, open_nifti
 from rawsnr.scan.header import MAX_CHANNELS
 from rawsnr.stats.design import Design
-from rawsnr.workflows.analysis import Analysis, ratio
-from rawsnr.workflows.run import Run
-from rawsnr.workflows.streaming import stream_volumes
-from rawsnr.workflows.study import Study
 
 _MOST_CONTRAST = 30.0  # in power; GRAPPA's g-factor alone can give 10
 _SMOOTHING_VOXELS = (1.5, 1.5, 0)

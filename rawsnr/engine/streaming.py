@@ -6,15 +6,15 @@ from itertools import islice
 import numpy as np
 
 from rawsnr.combine.methods import Method
+from rawsnr.engine.analysis import Analysis
+from rawsnr.engine.run import Run
+from rawsnr.engine.slice_task import Maps, SliceTask, Wanted
 from rawsnr.errors import require
 from rawsnr.io.nifti import NiftiSeries
 from rawsnr.io.scratch import Scratch
-from rawsnr.parallel import Workers
+from rawsnr.runtime.parallel import Workers
 from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.magnitude import MagnitudeStatistics
-from rawsnr.workflows.analysis import Analysis
-from rawsnr.workflows.run import Run
-from rawsnr.workflows.slice_task import Maps, SliceTask, Wanted
 
 # Squares of smaller values are lost in single precision; scanners write noise near 1e-6.
 _SMALLEST_PEAK = 1e-15

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from rawsnr.engine.analysis import Analysis
+from rawsnr.engine.run import Run
+from rawsnr.engine.streaming import stream_volumes
+from rawsnr.engine.study import Study
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.tables import write_table
-from rawsnr.parallel import stop_if_cancelled
+from rawsnr.runtime.parallel import stop_if_cancelled
 from rawsnr.stats import realign
-from rawsnr.workflows.analysis import Analysis
-from rawsnr.workflows.run import Run
-from rawsnr.workflows.streaming import stream_volumes
-from rawsnr.workflows.study import Study
 
 COLUMNS = (
     *(f"shift_{axis}_mm" for axis in ("read", "phase", "slice")),

@@ -9,9 +9,9 @@ import h5py
 import numpy as np
 
 from rawsnr.errors import RawSnrError
-from rawsnr.io.hdf5_heap import POINTER, Heap, is_direct, record_offsets
-from rawsnr.io.mrd import Batch, assemble
-from rawsnr.io.mrd_header import MAX_XML_BYTES
+from rawsnr.io.mrd.acquisitions import Batch, assemble
+from rawsnr.io.mrd.header import MAX_XML_BYTES
+from rawsnr.io.mrd.heap import POINTER, Heap, is_direct, record_offsets
 from rawsnr.io.readahead import Peeker
 from rawsnr.scan.model import Scan
 from rawsnr.scan.stores import Block, FileStore, LineStore

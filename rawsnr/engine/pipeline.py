@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from rawsnr.combine.methods import BUILT_IN
+from rawsnr.engine.analysis import Analysis
+from rawsnr.engine.plausibility import check_analysis
+from rawsnr.engine.run import Run
+from rawsnr.engine.slice_task import Wanted
+from rawsnr.engine.streaming import stream
+from rawsnr.engine.study import Study
 from rawsnr.stats.design import Design
-from rawsnr.workflows.analysis import Analysis
-from rawsnr.workflows.plausibility import check_analysis
-from rawsnr.workflows.run import Run
-from rawsnr.workflows.slice_task import Wanted
-from rawsnr.workflows.streaming import stream
-from rawsnr.workflows.study import Study
 
 _PREVIEW_VOLUMES = 4
 
@@ -48,7 +48,7 @@ def _stream(study: Study, run: Run, wanted: Wanted) -> Analysis:
 
 
 def _analyse_realigned(study: Study, pairs: list[tuple[Run, Wanted]]) -> list[Analysis]:
-    from rawsnr.workflows import realignment
+    from rawsnr.engine import realignment
 
     brightest = brightest_run(study)
     analyses: dict[Run, Analysis] = {}

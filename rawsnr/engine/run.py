@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.options import FileOrArray, Options
 from rawsnr.errors import require
 from rawsnr.grid import Grid
 from rawsnr.io.confounds import read_confounds
 from rawsnr.io.nifti import NiftiSeries
 from rawsnr.recon.series import Series
 from rawsnr.stats.design import Design
-from rawsnr.workflows.options import FileOrArray, Options
 
 
 @dataclass(frozen=True, eq=False)

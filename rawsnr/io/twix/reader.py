@@ -8,9 +8,9 @@ import numpy as np
 
 from rawsnr.errors import RawSnrError
 from rawsnr.io.readahead import Peeker
-from rawsnr.io.twix_header import coil_elements, describe, is_pulseq, noise_dwell
-from rawsnr.io.twix_lines import VB, VD, Layout, channel_ids, index_lines
-from rawsnr.io.twix_protocol import Protocol
+from rawsnr.io.twix.header import coil_elements, describe, is_pulseq, noise_dwell
+from rawsnr.io.twix.lines import VB, VD, Layout, channel_ids, index_lines
+from rawsnr.io.twix.protocol import Protocol
 from rawsnr.scan.lines import image_lines, most_common, noise_lines
 from rawsnr.scan.model import Scan
 from rawsnr.scan.stores import FileStore

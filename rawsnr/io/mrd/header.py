@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from rawsnr.errors import RawSnrError
-from rawsnr.io.twix_header import PRESCAN_DWELL_US
+from rawsnr.io.twix.header import PRESCAN_DWELL_US
 from rawsnr.scan.header import Header, Ramp
 
 MAX_XML_BYTES = 16 * 2**20

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from rawsnr.engine.options import FileOrArray, listed
+from rawsnr.engine.study import Study
 from rawsnr.errors import require
 from rawsnr.io.nifti import open_nifti
 from rawsnr.stats.regions import MaskImage
-from rawsnr.workflows.options import FileOrArray, listed
-from rawsnr.workflows.study import Study
 
 Regions = dict[str, np.ndarray]
 OBJECT = "object"

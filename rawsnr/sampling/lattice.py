@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rawsnr.errors import RawSnrError
-from rawsnr.recon.counters import no_whole_volume
+from rawsnr.sampling.counters import no_whole_volume
 from rawsnr.scan.lines import Kind, most_common
 from rawsnr.scan.model import Scan
 

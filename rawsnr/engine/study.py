@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from rawsnr.combine.methods import Method, resolve
+from rawsnr.engine.noise_source import compare_b, own_noise, read_noise, with_overrides
+from rawsnr.engine.options import Options, Source, described, listed
+from rawsnr.engine.result import Contents
+from rawsnr.engine.run import Run, make_design
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import file_kind
 from rawsnr.io.nifti import open_nifti
 from rawsnr.noise.measure import NoiseMeasurement
-from rawsnr.recon.layout import Layout, lay_out
 from rawsnr.recon.series import Series
+from rawsnr.sampling.plan import Layout, lay_out
 from rawsnr.scan.model import Scan
 from rawsnr.scan.padding import without_padding
-from rawsnr.workflows.noise_source import compare_b, own_noise, read_noise, with_overrides
-from rawsnr.workflows.options import Options, Source, described, listed
-from rawsnr.workflows.result import Contents
-from rawsnr.workflows.run import Run, make_design
 
 _RAW_ONLY = ("noise_dwell", "noise_bandwidth", "measurement", "repeats", "series", "calibration")
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from rawsnr.engine.analysis import Analysis, ratio
+from rawsnr.engine.study import Study
 from rawsnr.stats.magnitude import visible_motion_mm
 from rawsnr.stats.regions import find_object
-from rawsnr.workflows.analysis import Analysis, ratio
-from rawsnr.workflows.study import Study
 
 _LEAST_SD_RATIO = 0.9
 _LEAST_BACKGROUND = 0.5

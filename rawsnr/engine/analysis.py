@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.run import Run
 from rawsnr.io.scratch import Scratch
 from rawsnr.stats.magnitude import MotionTrace
-from rawsnr.workflows.run import Run
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,11 @@ import numpy as np
 
 from rawsnr.errors import RawSnrError, require, require_choice
 from rawsnr.grid import Grid
-from rawsnr.recon.axes import Axis, fourier_axis, located, stack_grid, stack_slices
-from rawsnr.recon.counters import AVERAGES, REPEATS, Assignment, assign, combined, ranks, refuse
-from rawsnr.recon.frames import Frames, build_frames
 from rawsnr.recon.readout import Readout, build_readout
-from rawsnr.recon.sampling import Sampling, sample_slice, whole_volumes
+from rawsnr.sampling.axes import Axis, fourier_axis, located, stack_grid, stack_slices
+from rawsnr.sampling.counters import AVERAGES, REPEATS, Assignment, assign, combined, ranks, refuse
+from rawsnr.sampling.frames import Frames, build_frames
+from rawsnr.sampling.lattice import Sampling, sample_slice, whole_volumes
 from rawsnr.scan.header import MAX_IMAGE_VALUES, MAX_MATRIX
 from rawsnr.scan.lines import TICK_S
 from rawsnr.scan.model import Scan

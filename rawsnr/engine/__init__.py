@@ -1,0 +1,1 @@
+"""Open a study, split it into tasks, stream them, and assemble the maps."""

@@ -1,0 +1,1 @@
+"""ISMRMRD files, in HDF5 and as a message stream."""

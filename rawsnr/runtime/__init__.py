@@ -1,0 +1,1 @@
+"""What kernels and threads are built with."""

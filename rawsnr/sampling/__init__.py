@@ -1,0 +1,1 @@
+"""Which line belongs where. A plan accounts for every line, or the scan is refused."""
