@@ -12,7 +12,7 @@ from rawsnr.engine.streaming import stream_volumes
 from rawsnr.engine.study import Study
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import file_kind
-from rawsnr.io.nifti import NiftiSeries, open_nifti
+from rawsnr.io.images import ImageSeries, open_image
 from rawsnr.scan.header import MAX_CHANNELS
 from rawsnr.stats.design import Design
 
@@ -70,14 +70,14 @@ def with_floor(analyses: list[Analysis], floor: dict[str, np.ndarray]) -> list[A
     return [replace(analysis, raw=analysis.raw | floor) for analysis in analyses]
 
 
-def _open(study: Study) -> NiftiSeries:
+def _open(study: Study) -> ImageSeries:
     path, run = study.options.noise, study.runs[0]
-    if not isinstance(path, str | os.PathLike) or file_kind(path) != "nifti":
+    if not isinstance(path, str | os.PathLike) or file_kind(path) != "image":
         raise RawSnrError(
             f"{run.name} is a NIfTI image, so --noise must be one too: the no-RF run, "
             "reconstructed and scaled in the same way."
         )
-    image = open_nifti(path)
+    image = open_image(path)
     require(
         image.grid.shape == run.grid.shape,
         f"{image.name} and {run.name} are on different grids ({image.grid.describe()}; "
@@ -99,7 +99,7 @@ def _require_no_signal(study: Study, name: str, power: np.ndarray, spread: np.nd
     )
 
 
-def _check_rounding(study: Study, image: NiftiSeries, variance: float) -> None:
+def _check_rounding(study: Study, image: ImageSeries, variance: float) -> None:
     step = abs(image.header.get_slope_inter()[0] or 1)
     if image.header.get_data_dtype().kind in "iu" and step**2 / 12 > 0.02 * variance:
         study.warnings.append(

@@ -9,7 +9,7 @@ import numpy as np
 from rawsnr.engine.options import FileOrArray, listed
 from rawsnr.engine.study import Study
 from rawsnr.errors import require
-from rawsnr.io.nifti import open_nifti
+from rawsnr.io.images import open_image
 from rawsnr.stats.regions import MaskImage
 
 Regions = dict[str, np.ndarray]
@@ -58,7 +58,7 @@ def union(regions: Regions) -> np.ndarray:
 def _read(name: str, mask: FileOrArray) -> MaskImage:
     if isinstance(mask, np.ndarray):
         return MaskImage(name, f"The mask {name}", np.atleast_3d(mask), None)
-    image = open_nifti(mask)
+    image = open_image(mask)
     require(
         image.n_volumes == 1,
         f"{mask} has {image.n_volumes} volumes, and a mask has one. Give each as its own file.",

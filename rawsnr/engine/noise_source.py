@@ -27,7 +27,7 @@ def read_noise(
     if not isinstance(source, Scan):
         kind = file_kind(source)
         require(
-            kind != "nifti",
+            kind != "image",
             f"{source} is a NIfTI image, which has no channels to measure. Raw runs need raw "
             "noise: a no-RF run, a file with noise lines, or a noise.npz.",
         )

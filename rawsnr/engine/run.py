@@ -11,14 +11,14 @@ from rawsnr.engine.options import FileOrArray, Options
 from rawsnr.errors import require
 from rawsnr.grid import Grid
 from rawsnr.io.confounds import read_confounds
-from rawsnr.io.nifti import NiftiSeries
+from rawsnr.io.images import ImageSeries
 from rawsnr.recon.series import Series
 from rawsnr.stats.design import Design
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    source: Series | NiftiSeries
+    source: Series | ImageSeries
     design: Design
     number: int  # of its file on the command line, from 1
 
@@ -63,7 +63,7 @@ class Run:
             "volumes_used": self.design.n_volumes,
             "degrees_of_freedom": self.design.dof,
         }
-        if isinstance(self.source, NiftiSeries):
+        if isinstance(self.source, ImageSeries):
             return entry | self.grid.summary() | {"volumes": self.source.n_volumes}
         series = self.source
         donor = series.kernel_source
@@ -81,7 +81,7 @@ class Run:
 
 
 def make_design(
-    source: Series | NiftiSeries,
+    source: Series | ImageSeries,
     options: Options,
     confounds: FileOrArray | None,
     warnings: list[str],

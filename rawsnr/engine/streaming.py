@@ -10,7 +10,7 @@ from rawsnr.engine.analysis import Analysis
 from rawsnr.engine.run import Run
 from rawsnr.engine.slice_task import Maps, SliceTask, Wanted
 from rawsnr.errors import require
-from rawsnr.io.nifti import NiftiSeries
+from rawsnr.io.images import ImageSeries
 from rawsnr.io.scratch import Scratch
 from rawsnr.runtime.parallel import Workers
 from rawsnr.stats.covariance import covariance_bytes
@@ -25,7 +25,7 @@ def stream(
 ) -> Analysis:
     shape = (run.design.n_volumes, *run.grid.shape[::-1])
     series = Scratch(shape, np.float32) if wanted.series else None
-    if isinstance(run.source, NiftiSeries):
+    if isinstance(run.source, ImageSeries):
         volumes = islice(run.source.volumes(), int(run.design.volumes[0]), None)
         analysis = stream_volumes(run, volumes, wanted.squares, workers, stage, series)
     else:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from rawsnr.combine.methods import Method, resolve
+from rawsnr.engine.image_runs import open_image_run
 from rawsnr.engine.noise_source import compare_b, own_noise, read_noise, with_overrides
 from rawsnr.engine.options import Options, Source, described, listed
 from rawsnr.engine.result import Contents
 from rawsnr.engine.run import Run, make_design
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import file_kind
-from rawsnr.io.nifti import open_nifti
 from rawsnr.noise.measure import NoiseMeasurement
 from rawsnr.recon.series import Series
 from rawsnr.sampling.plan import Layout, lay_out
@@ -84,7 +84,7 @@ def open_study(
         f"There are {len(confounds)} confound files for {len(inputs)} runs. Give --confounds "
         "once for each run, in the runs' order.",
     )
-    is_nifti = [not isinstance(each, Scan) and file_kind(each) == "nifti" for each in inputs]
+    is_nifti = [not isinstance(each, Scan) and file_kind(each) == "image" for each in inputs]
     if accepts_nifti and any(is_nifti):
         if not all(is_nifti):
             raise RawSnrError(
@@ -92,7 +92,9 @@ def open_study(
                 f"{contents.inputs[is_nifti.index(False)]} is not. Give all runs in one form."
             )
         _require_no_raw_options(options, method)
-        sources: list[list[Any]] = [[open_nifti(name)] for name in contents.inputs]
+        sources: list[list[Any]] = [
+            [open_image_run(name, contents.warnings)] for name in contents.inputs
+        ]
     else:
         sources = _open_raw(inputs, options, needs_noise or method.needs_noise, contents)
     runs = []

@@ -15,7 +15,7 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _NOT_RAW = {
     "dicom": "is a DICOM image, not raw k-space. Export the raw data (TWIX .dat) on the scanner; "
     "for `kappa` and `stability`, images converted to NIfTI also work",
-    "nifti": "is a NIfTI image, not raw k-space. This command needs TWIX or ISMRMRD data",
+    "image": "is a NIfTI image, not raw k-space. This command needs TWIX or ISMRMRD data",
     "npz": "is a NumPy archive or ZIP file, not raw k-space. Give a TWIX or ISMRMRD file",
     "gzip": "is compressed. Unpack it first",
     "matlab": "is a MATLAB file. Load its k-space in Python and use `Scan.from_arrays`",
@@ -54,12 +54,12 @@ def file_kind(path: PathLike) -> str:
             inside = zlib.decompressobj(31).decompress(start, 540)
         except zlib.error:
             return "unknown"
-        return "nifti" if _is_nifti(inside) else "gzip"
+        return "image" if _is_nifti(inside) else "gzip"
     signatures = {
         "matlab": start.startswith(b"MATLAB"),
         "hdf5": any(start[at:].startswith(_HDF5_SIGNATURE) for at in (0, 512, 1024, 2048)),
         "dicom": start[128:132] == b"DICM",
-        "nifti": _is_nifti(start),
+        "image": _is_nifti(start),
         "npz": start.startswith(b"PK\x03\x04"),
         "stream": _is_stream(start),
         "twix": _is_twix(start),

@@ -17,7 +17,7 @@ from rawsnr.engine.slice_task import Maps, Wanted
 from rawsnr.engine.study import Study, open_study
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
-from rawsnr.io.nifti import NiftiSeries
+from rawsnr.io.images import ImageSeries
 from rawsnr.io.summaries import number_at, read_summary
 from rawsnr.noise.checks import describe_channel
 from rawsnr.stats import fbirn
@@ -118,7 +118,7 @@ def _fbirn(study: Study, high: Analysis, found: np.ndarray, region: np.ndarray) 
     planes = [series.read((row, middle)).T[square] for row in range(run.design.n_volumes)]
     defined = np.isfinite(high.raw["mean"])
     air = fbirn.outside_object(found) & defined
-    phase_axis = run.source.phase_axis if isinstance(run.source, NiftiSeries) else 1
+    phase_axis = run.source.phase_axis if isinstance(run.source, ImageSeries) else 1
     measures: dict[str, Any] = (
         fbirn.region_measures(np.array(planes), run.grid.tr_s)
         | fbirn.residual_measures(high.volume, run.design, region & defined, air, run.grid.voxel_mm)
