@@ -29,8 +29,8 @@ _PANELS: dict[str, dict[str, tuple[str, Any, Any, str | None, str]]] = {
             str | None,
             None,
             "FILE",
-            "A no-RF run, a raw file with noise lines or a noise.npz; for NIfTI runs, a no-RF "
-            "NIfTI. Default: the file's own noise.",
+            "A no-RF run, a raw file with noise lines, a noise.npz or a covariance matrix; for "
+            "NIfTI runs, a no-RF NIfTI. Default: the file's own noise.",
         ),
         "noise_dwell": (
             "--noise-dwell",
@@ -57,7 +57,14 @@ _PANELS: dict[str, dict[str, tuple[str, Any, Any, str | None, str]]] = {
             "rss, whitened-rss, birdcage, optimal, channel:K (from 0), tsnr-optimal, starc, or a "
             "weights file.",
         ),
-        "discard": ("--discard", int, 0, "N", "Leading volumes to drop."),
+        "discard": (
+            "--discard",
+            int | None,
+            None,
+            "N",
+            "Leading volumes to drop. Default: none, but statistics leave out those before the "
+            "steady state.",
+        ),
         "detrend": ("--detrend", int, 2, "D", "The degree of the polynomial removed over time."),
         "confounds": (
             "--confounds",

@@ -47,9 +47,19 @@ class Analysis:
         return np.sqrt(mean / (2 * n_channels))
 
     def volume(self, row: int) -> np.ndarray:
-        """One kept volume of the combined series."""
+        """One of the design's volumes, from the combined series."""
         assert self.series is not None
-        return self.series.read((row,)).T
+        return self.series.read(
+            (int(np.searchsorted(self.stored, self.run.design.volumes[row])),)
+        ).T
+
+    @property
+    def stored(self) -> np.ndarray:
+        """The volumes that the series holds."""
+        kept = self.run.kept
+        return (
+            kept if self.series and self.series.shape[0] == len(kept) else self.run.design.volumes
+        )
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from rawsnr.runtime.parallel import Progress, Workers
 from rawsnr.scan.model import Scan
 
 Source = PathLike | Scan
+Noise = Source | NoiseResult | np.ndarray
 FileOrArray = PathLike | np.ndarray
 
 WORK = ("jobs", "executor", "progress")
@@ -29,11 +30,11 @@ ANALYSIS = (*RAW, "combine", *TIME, "realign", *MASKS, *WORK)
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Options:
-    noise: Source | NoiseResult | None = None
+    noise: Noise | None = None
     noise_dwell: float | None = None
     noise_bandwidth: float | None = None
     combine: Any = "rss"
-    discard: int = 0
+    discard: int | None = None
     detrend: int = 2
     confounds: FileOrArray | Sequence[FileOrArray] | None = None
     realign: bool = False
@@ -60,7 +61,7 @@ class Options:
         return cls(**given, accepted=accepted)
 
     def __post_init__(self) -> None:
-        require_count("--discard", self.discard, 0)
+        require_count("--discard", self.discard or 0, 0)
         require_count("--detrend", self.detrend, 0, 50)
         require_count("--channels", 1 if self.channels is None else self.channels, 1, 1024)
         require(
@@ -78,7 +79,8 @@ class Options:
         return open_scan(source, measurement=self.measurement)
 
     def summary(self) -> dict[str, Any]:
-        return {name: described(getattr(self, name)) for name in self.accepted if name not in WORK}
+        given = vars(self) | {"discard": self.discard or 0}
+        return {name: described(given[name]) for name in self.accepted if name not in WORK}
 
 
 def require_count(name: str, value: object, lowest: int, highest: float = np.inf) -> None:

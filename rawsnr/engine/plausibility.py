@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from rawsnr.engine.analysis import Analysis, ratio
+from rawsnr.engine.analysis import Analysis
 from rawsnr.engine.study import Study
 from rawsnr.stats.magnitude import visible_motion_mm
 from rawsnr.stats.regions import find_object
 
 _LEAST_SD_RATIO = 0.9
-_LEAST_BACKGROUND = 0.5
-_BLOCK = 8
-_TOO_LOW = "so SNR₀ is probably too low"
 
 
 def check_analysis(study: Study, analysis: Analysis) -> None:
@@ -33,7 +30,7 @@ def check_analysis(study: Study, analysis: Analysis) -> None:
             f"{study.method.name} weights are fitted to these volumes, so their tSNR is "
             "optimistic. `rawsnr weights` gives the held-out value."
         )
-    elif "sd" in raw and (problem := _too_quiet(analysis, inside) or _background(study, analysis)):
+    elif "sd" in raw and (problem := _too_quiet(analysis, inside)):
         warnings.append(
             f"{run.name}: {problem}. Check that the noise is from the same coil and gain, and its "
             "dwell time (--noise-dwell)."
@@ -46,36 +43,8 @@ def _too_quiet(analysis: Analysis, inside: np.ndarray) -> str | None:
     if bright.sum() * analysis.run.design.dof >= 2000:
         measured = np.sqrt(np.mean(raw["variance"][bright] / raw["sd"][bright] ** 2))
         if measured < _LEAST_SD_RATIO:
-            return f"its SD over time is only {measured:.2f} times the thermal SD, {_TOO_LOW}"
-    return None
-
-
-def _background(study: Study, analysis: Analysis) -> str | None:
-    """Compare the darkest blocks with what the measured noise predicts."""
-    raw = analysis.raw
-    x, y, z = np.array(raw["floor"].shape) // [_BLOCK, _BLOCK, 1]
-    if study.method.name != "rss" or x * y < 16:
-        return None
-
-    def by_block(values: np.ndarray) -> np.ndarray:
-        blocks = values[: x * _BLOCK, : y * _BLOCK].reshape(x, _BLOCK, y, _BLOCK, z)
-        return blocks.transpose(0, 2, 4, 1, 3).reshape(x * y * z, -1)
-
-    levels = np.nan_to_num(by_block(ratio(raw["mean_square"], raw["floor"])).mean(axis=1), nan=1)
-    darkest = np.argsort(levels)[: max(2, len(levels) // 10)]
-    level = levels[darkest].mean()
-    if level < _LEAST_BACKGROUND:
-        return f"its background has only {level:.2f} times the measured noise power, {_TOO_LOW}"
-    # Signal raises the level too, but only noise also raises the variance by as much.
-    expected, design = ratio(raw["floor_variance"], 4 * raw["floor"]), analysis.run.design
-    if design.dof:
-        spread, limit = by_block(ratio(raw["variance"], expected))[darkest].mean(), 1.5
-    else:  # over space, where ringing adds to it
-        scaled = by_block(ratio(raw["mean"], np.sqrt(expected / design.n_volumes)))
-        spread, limit = scaled[darkest].var(axis=1).mean(), 2.5
-    if limit < min(level, spread) and level < 2 * spread:
-        return (
-            f"its background has {level:.1f} times the measured noise power. Unless that is an "
-            "artefact, SNR₀ is too high"
-        )
+            return (
+                f"its SD over time is only {measured:.2f} times the thermal SD, so SNR₀ is "
+                "probably too low"
+            )
     return None

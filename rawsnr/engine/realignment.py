@@ -60,7 +60,14 @@ def estimate(study: Study, analysis: Analysis, reference: np.ndarray, home: Run)
             found.append(motion)
         return found[1:]
 
-    return np.concatenate(_by_volumes(study, run, "Estimating motion", follow))
+    return np.concatenate(
+        _by_volumes(study, run, "Estimating motion", follow, run.design.n_volumes)
+    )
+
+
+def _for_volumes(volumes: np.ndarray, run: Run, motion: np.ndarray) -> np.ndarray:
+    """Volumes that statistics leave out take the motion of the next one that counts."""
+    return motion[np.searchsorted(run.design.volumes, volumes).clip(max=len(motion) - 1)]
 
 
 def with_motion_confounds(study: Study, run: Run, motion: np.ndarray) -> Run:
@@ -68,8 +75,8 @@ def with_motion_confounds(study: Study, run: Run, motion: np.ndarray) -> Run:
     moved = replace(run, design=run.design.with_confounds(motion))
     contents = study.contents
     name = "motion" + (run.label if len(contents.inputs) > 1 else run.suffix)
-    contents.arrays[name] = motion
-    contents.writers[f"{name}.tsv"] = partial(write_table, COLUMNS, motion.round(5).tolist())
+    contents.arrays[name] = listed = _for_volumes(run.kept, run, motion)
+    contents.writers[f"{name}.tsv"] = partial(write_table, COLUMNS, listed.round(5).tolist())
     contents.entries["runs"][study.runs.index(run)] |= {
         "degrees_of_freedom": moved.design.dof,
         "largest_shift_mm": np.linalg.norm(motion[:, :3], axis=1).max(),
@@ -89,13 +96,16 @@ def apply(study: Study, analysis: Analysis, motion: np.ndarray, squares: bool) -
         )
     lost |= np.isnan(analysis.raw["mean"])
 
+    of_stored = _for_volumes(analysis.stored, run, motion)
+
     def resample(rows: np.ndarray) -> None:
         for row in rows:
             stop_if_cancelled()
-            moved = realign.undo_motion(np.nan_to_num(analysis.volume(row)), motion[row], voxel_mm)
+            volume = np.nan_to_num(series.read((row,)).T)
+            moved = realign.undo_motion(volume, of_stored[row], voxel_mm)
             series.write((row,), np.where(lost, np.nan, moved).T)
 
-    _by_volumes(study, run, "Realigning", resample)
+    _by_volumes(study, run, "Realigning", resample, len(of_stored))
     volumes = map(analysis.volume, range(run.design.n_volumes))
     temporal = stream_volumes(run, volumes, squares, study.options.workers, "Statistics").raw
     others = {
@@ -106,9 +116,10 @@ def apply(study: Study, analysis: Analysis, motion: np.ndarray, squares: bool) -
     return replace(analysis, raw=others | temporal, traces=[])
 
 
-def _by_volumes(study: Study, run: Run, stage: str, work: Callable[[np.ndarray], Any]) -> list[Any]:
+def _by_volumes(
+    study: Study, run: Run, stage: str, work: Callable[[np.ndarray], Any], count: int
+) -> list[Any]:
     # On this machine: a task that rewrites its volumes must not be run twice.
     workers = replace(study.options.workers, executor=None)
-    count = run.design.n_volumes
     chunks = np.array_split(np.arange(count), -(-count // _VOLUMES_PER_TASK))
     return workers.run(stage, [partial(work, rows) for rows in chunks], 64 * prod(run.grid.shape))

@@ -1,12 +1,13 @@
 """One time series, raw or NIfTI, with the volumes that count and their regressors."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.foreign_volumes import Membership
 from rawsnr.engine.options import FileOrArray, Options
 from rawsnr.errors import require
 from rawsnr.grid import Grid
@@ -21,6 +22,7 @@ class Run:
     source: Series | ImageSeries
     design: Design
     number: int  # of its file on the command line, from 1
+    membership: Membership | None = None
 
     @property
     def name(self) -> str:
@@ -40,6 +42,13 @@ class Run:
         return self.source.layout.suffix if isinstance(self.source, Series) else ""
 
     @property
+    def kept(self) -> np.ndarray:
+        """The volumes that --discard leaves, whether or not they count."""
+        return (
+            self.membership.kept(self.source.n_volumes) if self.membership else self.design.volumes
+        )
+
+    @property
     def label(self) -> str:
         return f"_run-{self.number}{self.suffix}"
 
@@ -57,11 +66,20 @@ class Run:
         return float(np.mean(np.where(np.isfinite(volume), volume, 0) ** 2))
 
     def summary(self) -> dict[str, Any]:
+        source, members = self.source, self.membership
+        notes = [*(source.layout.assumptions if isinstance(source, Series) else ())]
+        notes += [
+            *source.assumptions,
+            *([members.assumption] if members and members.assumption else []),
+        ]
         entry = {
             "file": self.name,
             "run": self.number,
             "volumes_used": self.design.n_volumes,
             "degrees_of_freedom": self.design.dof,
+            "no_rf_volumes": members.no_rf if members else [],
+            "unsteady_volumes": members.unsteady if members else [],
+            "assumptions": [asdict(note) for note in notes],
         }
         if isinstance(self.source, ImageSeries):
             return entry | self.grid.summary() | {"volumes": self.source.n_volumes}
@@ -82,16 +100,17 @@ class Run:
 
 def make_design(
     source: Series | ImageSeries,
+    membership: Membership,
     options: Options,
     confounds: FileOrArray | None,
     warnings: list[str],
 ) -> Design:
-    total, discard = source.n_volumes, options.discard
+    total, discard = source.n_volumes, membership.n_discarded
     require(
         discard < total,
         f"{source.name} has {total} volumes, so --discard {discard} leaves too few. Discard fewer.",
     )
-    design = Design.polynomial(np.arange(discard, total), options.detrend)
+    design = Design.polynomial(membership.counted(total), options.detrend)
     if confounds is None:
         return design
     if isinstance(confounds, np.ndarray):
@@ -99,13 +118,14 @@ def make_design(
         require(np.isfinite(values).all(), f"{name} must hold finite numbers.")
     else:
         name, values = str(confounds), read_confounds(confounds, warnings)
-    kept = f" ({design.n_volumes} after --discard)" if discard else ""
+    kept = f" ({total - discard} after --discard)" if discard else ""
     require(
-        len(values) in (total, design.n_volumes),
+        len(values) in (total, total - discard, design.n_volumes),
         f"{name} has {len(values)} rows, but {source.name} has {total} volumes{kept}. Give "
         "confounds with one row per volume of this run.",
     )
-    design = design.with_confounds(values[-design.n_volumes :])
+    counted = len(values) == design.n_volumes
+    design = design.with_confounds(values if counted else values[design.volumes - total])
     require(
         design.dof > 0,
         f"{name}: its {values.shape[1]} confounds leave no degree of freedom in the "

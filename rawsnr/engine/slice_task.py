@@ -29,6 +29,7 @@ class Wanted:
     squares: bool = False  # the variance of M²
     series: bool = False
     channel_images: bool = False
+    foreign: bool = False  # those two also hold the volumes that statistics leave out
     covariance: bool = False
     replicas: int = 0
     inspect: Inspect | None = None  # further maps, and anything else, from a finished slice
@@ -47,6 +48,7 @@ class SliceTask:
 
     source: Slice
     design: Design
+    stored: np.ndarray  # the volumes of the two scratch files
     index: int
     make: Make
     wanted: Wanted
@@ -60,15 +62,18 @@ class SliceTask:
         combiner = self.make(data, np.arange(source.n_voxels))
         has_thermal = wanted.thermal and source.noise is not None
         listen = data.listener(wanted.covariance) if has_thermal or wanted.inspect else None
-        for row, image in enumerate(source.volumes(self.design.volumes)):
+        rows = {volume: row for row, volume in enumerate(self.design.volumes)}
+        for place, image in enumerate(source.volumes(self.stored)):
             values = combiner.apply(image)
+            self._store(place, values, image)
+            if (row := rows.get(self.stored[place])) is None:
+                continue
             if not row:
                 first = values.reshape(source.shape)
                 statistics = MagnitudeStatistics(self.design, first, wanted.squares)
             statistics.add(row, values)
             if listen is not None:
                 listen(image)
-            self._store(row, values, image)
         maps = statistics.maps()
         thermal = combiner.thermal(data, maps["mean_square"]) if has_thermal else None
         if thermal is not None:

@@ -1,7 +1,7 @@
 """One pass over a run: raw slices on the workers, or a series of images volume by volume."""
 
 from collections.abc import Iterable
-from itertools import islice
+from itertools import compress
 
 import numpy as np
 
@@ -23,13 +23,14 @@ _SMALLEST_PEAK = 1e-15
 def stream(
     run: Run, method: Method, wanted: Wanted, workers: Workers, warnings: list[str], stage: str
 ) -> Analysis:
-    shape = (run.design.n_volumes, *run.grid.shape[::-1])
+    stored = run.kept if wanted.foreign else run.design.volumes
+    shape = (len(stored), *run.grid.shape[::-1])
     series = Scratch(shape, np.float32) if wanted.series else None
     if isinstance(run.source, ImageSeries):
-        volumes = islice(run.source.volumes(), int(run.design.volumes[0]), None)
+        volumes = compress(run.source.volumes(), np.isin(np.arange(stored[-1] + 1), stored))
         analysis = stream_volumes(run, volumes, wanted.squares, workers, stage, series)
     else:
-        analysis = _stream_raw(run, method, wanted, workers, warnings, stage, series)
+        analysis = _stream_raw(run, method, wanted, workers, warnings, stage, series, stored)
     require(
         np.nan_to_num(analysis.raw["mean"]).max() > _SMALLEST_PEAK,
         f"{run.name}: its images are zero, negative or undefined throughout (below "
@@ -46,6 +47,7 @@ def _stream_raw(
     warnings: list[str],
     stage: str,
     series: Scratch | None,
+    stored: np.ndarray,
 ) -> Analysis:
     source, design = run.series, run.design
     slices = source.slices(workers)
@@ -53,10 +55,10 @@ def _stream_raw(
     replicas = source.replicas(wanted.replicas, workers) if wanted.replicas else None
     channels = None
     if wanted.channel_images:
-        shape = (source.scan.n_channels, design.n_volumes, *run.grid.shape[::-1])
+        shape = (source.scan.n_channels, len(stored), *run.grid.shape[::-1])
         channels = Scratch(shape, np.complex64)
     tasks = [
-        SliceTask(each, design, z, make, wanted, series, channels, replicas and replicas[z])  # type: ignore[arg-type]
+        SliceTask(each, design, stored, z, make, wanted, series, channels, replicas and replicas[z])  # type: ignore[arg-type]
         for z, (each, make) in enumerate(zip(slices, makers, strict=True))
     ]
     size = slices[0].working_bytes

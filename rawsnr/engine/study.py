@@ -2,24 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import compress
 
 import numpy as np
 
 from rawsnr.combine.methods import Method, resolve
+from rawsnr.engine.foreign_volumes import Membership, image_levels, sort_volumes
 from rawsnr.engine.image_runs import open_image_run
+from rawsnr.engine.noise_level import with_noise
 from rawsnr.engine.noise_source import compare_b, own_noise, read_noise, with_overrides
+from rawsnr.engine.opening import open_series
 from rawsnr.engine.options import Options, Source, described, listed
 from rawsnr.engine.result import Contents
 from rawsnr.engine.run import Run, make_design
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import file_kind
+from rawsnr.io.images import ImageSeries
 from rawsnr.noise.measure import NoiseMeasurement
 from rawsnr.recon.series import Series
-from rawsnr.sampling.plan import Layout, lay_out
 from rawsnr.scan.model import Scan
-from rawsnr.scan.padding import without_padding
 
+_Opened = tuple[Sequence[Series | ImageSeries], Membership]
 _RAW_ONLY = ("noise_dwell", "noise_bandwidth", "measurement", "repeats", "series", "calibration")
 
 
@@ -92,17 +95,20 @@ def open_study(
                 f"{contents.inputs[is_nifti.index(False)]} is not. Give all runs in one form."
             )
         _require_no_raw_options(options, method)
-        sources: list[list[Any]] = [
-            [open_image_run(name, contents.warnings)] for name in contents.inputs
-        ]
+        sources = [_open_image(name, options, contents.warnings) for name in contents.inputs]
     else:
         sources = _open_raw(inputs, options, needs_noise or method.needs_noise, contents)
     runs = []
-    for number, (series, confound) in enumerate(
+    for number, ((series, members), confound) in enumerate(
         zip(sources, confounds or [None] * len(inputs), strict=True), 1
     ):
         runs += [
-            Run(each, make_design(each, options, confound, contents.warnings), number)
+            Run(
+                each,
+                make_design(each, members, options, confound, contents.warnings),
+                number,
+                members,
+            )
             for each in series
         ]
     runs = _share_kernels(runs, options, contents.warnings)
@@ -117,39 +123,34 @@ def _require_no_raw_options(options: Options, method: Method) -> None:
         raise RawSnrError(f"{flag} applies to raw runs, not NIfTI. Leave it out.")
 
 
-def _lay_out(source: Source, options: Options, warnings: list[str]) -> tuple[Scan, list[Layout]]:
-    scan = without_padding(options.open(source))
-    warnings += scan.warnings
-    layouts = lay_out(scan, options.averages, options.repeats, warnings)
-    if options.series is None:
-        return scan, layouts
-    chosen = [each for each in layouts if f"_{options.series.strip('_')}_" in f"{each.suffix}_"]
-    names = ", ".join(each.suffix[1:] for each in layouts) or "a single one, which needs no name"
-    require(chosen, f"{scan.name} has no series {options.series}. It has: {names}.")
-    return scan, chosen
+def _open_image(name: str, options: Options, warnings: list[str]) -> _Opened:
+    run = open_image_run(name, warnings)
+    return [run], sort_volumes(name, *image_levels(run), options.discard, warnings)
 
 
 def _open_raw(
     inputs: Sequence[Source], options: Options, needs_noise: bool, contents: Contents
-) -> list[list[Series]]:
+) -> list[_Opened]:
     warnings = contents.warnings
-    scans = [_lay_out(source, options, warnings) for source in inputs]
+    scans = [open_series(options.open(source), options, warnings) for source in inputs]
     shared = None
     if options.noise is not None:
-        shared = read_noise(options.noise, scans[0][0].n_channels, warnings)
-    sources = []
-    for scan, layouts in scans:
+        shared = read_noise(options.noise, scans[0].scan, options.noise_dwell, warnings)
+    sources: list[_Opened] = []
+    for opened in scans:
+        scan, chosen = opened.scan, opened.is_chosen(options.series)
         require(
             options.channels in (None, scan.n_channels),
             f"{scan.name} has {scan.n_channels} channels, not {options.channels}. Leave out "
             "--channels, which is for NIfTI runs.",
         )
-        noise = shared or own_noise(scan, needs_noise, warnings)
+        noise = shared or own_noise(scan, opened.no_rf_lines, needs_noise, warnings)
         noise = noise and with_overrides(noise, options, warnings)
-        model = noise.model if noise else None
-        sources.append([Series.of(scan, each, model, warnings) for each in layouts])
+        every = with_noise(scan, opened.layouts, noise.model if noise else None, warnings)
+        series = list(compress(every, chosen))
+        sources.append((series, opened.membership))
         if noise is not None and "noise" not in contents.entries:
-            _record_noise(contents, noise, sources[-1][0])
+            _record_noise(contents, noise, series[0])
     return sources
 
 
@@ -172,8 +173,8 @@ def _share_kernels(runs: list[Run], options: Options, warnings: list[str]) -> li
     donors = [run.series for run in accelerated]
     if options.calibration is not None:
         require(accelerated, f"{runs[0].name} is not accelerated. Leave out --calibration.")
-        scan, layouts = _lay_out(options.calibration, options, warnings)
-        donors = [Series.of(scan, layout, None, warnings) for layout in layouts]
+        opened = open_series(options.open(options.calibration), options, warnings)
+        donors = with_noise(opened.scan, opened.layouts, None, warnings)
     elif len(accelerated) > 1:
         donors = [run.series for run in sorted(accelerated, key=lambda run: -run.brightness)]
     shared = []

@@ -16,7 +16,7 @@ def open_scan(path: PathLike, *, measurement: str | int | None = None) -> Scan:
     ----------
     measurement : str or int
         In a file with several, its number from 1 or its HDF5 group. By default the last one
-        that holds images.
+        that holds images. `NAME:encoding-2` is a further encoding space of one.
     """
     path = Path(path)
     kind = raw_kind(path)
@@ -43,27 +43,34 @@ def _choose(path: Path, scans: dict[str, Scan], wanted: str | int | None) -> Sca
         for name, scan in scans.items()
         if len(image_lines(scan.lines)) and not scan.header.prescan
     ]
-    warnings: tuple[str, ...] = ()
+    warnings, space = [], ""
     if wanted is None:
         chosen = (imaging or names)[-1]
         if len(imaging) > 1:
-            warnings = (
+            warnings.append(
                 f"{path} holds several measurements with image lines ({', '.join(imaging)}); "
-                f"{chosen} is used. --measurement chooses another.",
+                f"{chosen} is used. --measurement chooses another."
             )
     else:
         numbered = {str(number): name for number, name in enumerate(names, 1)}
-        chosen = str(wanted) if str(wanted) in scans else numbered.get(str(wanted), "")
-        if not chosen:
-            raise RawSnrError(f"{path} has no measurement {wanted}. It has: {', '.join(names)}.")
-    scan = scans[chosen]
-    # The nearest earlier measurement comes first: it is the one that the scanner depends on.
+        choices = {name: (name, "") for name in names}
+        choices |= {f"{n}:{each}": (n, each) for n in names for each in scans[n].alternatives}
+        found = choices.get(str(wanted)) or choices.get(numbered.get(str(wanted), ""))
+        if found is None:
+            raise RawSnrError(f"{path} has no measurement {wanted}. It has: {', '.join(choices)}.")
+        chosen, space = found
+    scan = scans[chosen].alternatives.get(space, scans[chosen])
+    if spaces := list(scan.alternatives):
+        warnings.append(
+            f"{path} has images in {len(spaces)} encoding spaces, and the first is used. For "
+            f"another, give --measurement {chosen}:{spaces[1]}."
+        )
+    # Unless the header says otherwise, the scanner depends on the nearest earlier measurement.
     position = names.index(chosen)
     others = [scans[name] for name in names[:position][::-1] + names[position + 1 :]]
-    companions = tuple(
-        other
-        for other in others
-        if len(noise_lines(other.lines))
-        and (other.header.prescan or not len(image_lines(other.lines)))
-    )
-    return replace(scan, companions=companions, warnings=scan.warnings + warnings)
+    with_noise = [other for other in others if len(noise_lines(other.lines))]
+    named = [other for other in with_noise if scan.header.depends_on(other.header)]
+    companions = named or [
+        other for other in with_noise if other.header.prescan or not len(image_lines(other.lines))
+    ]
+    return replace(scan, companions=(*companions,), warnings=(*scan.warnings, *warnings))

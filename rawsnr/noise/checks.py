@@ -7,7 +7,8 @@ import numpy as np
 from rawsnr.noise.covariance import correlation
 
 _DEAD_SD = 0.1
-_LOUD_SD = 5.0
+# Sound elements of one array differ by up to twofold in SD.
+_LOUD_SD = 3.0
 _DUPLICATE_CORRELATION = 0.995
 
 
@@ -29,12 +30,16 @@ def describe_channel(index: int, labels: Sequence[str]) -> str:
 def channel_faults(covariance: np.ndarray, labels: Sequence[str]) -> tuple[list[int], list[str]]:
     """The dead channels, and a message for every dead, loud or duplicated one."""
     sd = np.sqrt(covariance.diagonal().real)
-    relative = sd / np.median(sd[sd > 0])
+    # Each is compared with the others, since in a small array it would move the median itself.
+    live = np.flatnonzero(sd > 0)
+    usual = [np.median(sd[live[live != c]] if len(live) > 2 else sd[live]) for c in range(len(sd))]
+    relative = sd / usual
     dead = np.flatnonzero(relative < _DEAD_SD).tolist()
     messages = [
-        f"{describe_channel(index, labels)} {'looks dead' if index in dead else 'is very noisy'}: "
+        f"{describe_channel(index, labels)} "
+        f"{'is very noisy' if relative[index] > 1 else 'looks dead'}: "
         f"its noise SD is {relative[index]:.2g} times the median"
-        for index in np.flatnonzero((relative < _DEAD_SD) | (relative > _LOUD_SD)).tolist()
+        for index in np.flatnonzero((relative < 1 / _LOUD_SD) | (relative > _LOUD_SD)).tolist()
     ]
     twins = np.argwhere(np.triu(np.abs(correlation(covariance)), 1) > _DUPLICATE_CORRELATION)
     messages += [

@@ -46,3 +46,15 @@ def whitening_matrix(covariance: np.ndarray) -> np.ndarray:
         return np.sqrt(2) * np.linalg.inv(np.linalg.cholesky(covariance))
     kept = np.where(values > _SINGULAR_EIGENVALUE, values, np.inf)
     return np.sqrt(2 / kept)[:, None] * vectors.conj().T / sd
+
+
+def is_covariance(matrix: np.ndarray, tolerance: float = 1e-6) -> bool:
+    """Whether it is square, finite, Hermitian and has no negative eigenvalue."""
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        return False
+    scale = np.abs(matrix).max()
+    return bool(
+        0 < scale < np.inf
+        and np.abs(matrix - matrix.conj().T).max() <= tolerance * scale
+        and np.linalg.eigvalsh(matrix)[0] > -tolerance * scale
+    )

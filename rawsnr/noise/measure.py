@@ -27,13 +27,22 @@ class NoiseMeasurement:
     no_rf_run: Scan | None = None
 
 
+def lacks_named_noise(scan: Scan) -> bool:
+    header = scan.header
+    found = any(header.depends_on(other.header) for other in (*scan.companions, scan))
+    return bool(header.noise_id) and not found
+
+
 def find_noise_lines(scan: Scan, n_channels: int | None = None) -> tuple[Scan, np.ndarray] | None:
     """The measurement that holds a scan's own noise, and the lines.
 
     An earlier noise measurement wins over lines in the scan, which are often few. Lines with
     another channel count, such as the body coil's, serve only to explain the mismatch.
     """
-    found = [(source, noise_lines(source.lines)) for source in (*scan.companions, scan)]
+    sources = [*scan.companions, scan]
+    if lacks_named_noise(scan):  # another prescan may be from before the coil was moved
+        sources = [scan, *scan.companions]
+    found = [(source, noise_lines(source.lines)) for source in sources]
     found = [(source, lines) for source, lines in found if len(lines)]
     for source, lines in found:
         matching = lines[source.lines["channels"][lines] == (n_channels or scan.n_channels)]
@@ -48,6 +57,10 @@ def find_noise_lines(scan: Scan, n_channels: int | None = None) -> tuple[Scan, n
 def measure_own_noise(scan: Scan) -> NoiseMeasurement | None:
     found = find_noise_lines(scan)
     return _measure_noise_lines(scan, *found) if found else None
+
+
+def measure_no_rf_volumes(scan: Scan, indices: np.ndarray) -> NoiseMeasurement:
+    return _measure(scan, indices, f"{scan.name} (its no-RF volumes)", is_run=True)
 
 
 def measure_noise_file(scan: Scan, n_channels: int | None = None) -> NoiseMeasurement:
@@ -87,11 +100,12 @@ def _equally_shaped(scan: Scan, indices: np.ndarray) -> np.ndarray:
 
 def _read(scan: Scan, indices: np.ndarray, most_values: int) -> np.ndarray:
     """Samples of lines spread evenly over the scan, without those marked for discarding."""
-    first = scan.lines[indices[0]]
+    first, lines = scan.lines[indices[0]], scan.lines[indices[:4096]]
     count = max(1, most_values // (int(first["samples"]) * int(first["channels"])))
     chosen = indices[np.linspace(0, len(indices) - 1, min(count, len(indices))).astype(int)]
     kept = slice(
-        int(first["discard_pre"]), max(int(first["samples"]) - int(first["discard_post"]), 0)
+        int(lines["discard_pre"].max()),
+        max(int(first["samples"]) - int(lines["discard_post"].max()), 0),
     )
     samples = scan.read(chosen)[..., kept]
     require(samples.shape[2] >= 4, f"{scan.name}: its lines are too short to measure noise.")
@@ -186,6 +200,7 @@ def _measure(scan: Scan, indices: np.ndarray, source: str, is_run: bool) -> Nois
         dwell_origin="the run's own readout" if is_run else scan.header.noise_dwell_origin,
         bandwidth_origin=bandwidth_origin,
         warnings=tuple(f"{source}: {message}." for message in messages),
+        dwell_assumed=scan.header.noise_dwell_assumed and not is_run,
     )
     n_spiking, run = int(spiking.sum()), scan if is_run else None
     return NoiseMeasurement(model, spectrum, tuple(dead), n_spiking, tuple(khz.tolist()), run)

@@ -9,10 +9,11 @@ import numpy as np
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.archive import read_archive
 from rawsnr.io.detect import PathLike
-from rawsnr.noise.covariance import correlation, whitening_matrix
+from rawsnr.noise.covariance import correlation, is_covariance, whitening_matrix
 from rawsnr.noise.spectrum import FREQUENCIES, typical_filter
 
 FORMAT = 1
+EXACT = 2**50  # the sample count of a covariance that was given
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class NoiseModel:
     dwell_origin: str
     bandwidth_origin: str
     warnings: tuple[str, ...] = ()
+    dwell_assumed: bool = False
 
     @property
     def n_channels(self) -> int:
@@ -47,7 +49,9 @@ class NoiseModel:
         model = self
         if dwell_us is not None:
             require(0 < dwell_us < 1e5, f"--noise-dwell is in µs and cannot be {dwell_us}.")
-            model = replace(model, dwell_us=dwell_us, dwell_origin="given by the user")
+            model = replace(
+                model, dwell_us=dwell_us, dwell_origin="given by the user", dwell_assumed=False
+            )
         if bandwidth is not None:
             require(
                 0.1 <= bandwidth <= 1.5,
@@ -74,7 +78,7 @@ class NoiseModel:
         return {
             "source": self.source,
             "channels": self.n_channels,
-            "samples": self.n_samples,
+            "samples": None if self.n_samples == EXACT else self.n_samples,
             "dwell_us": self.dwell_us or None,
             "dwell_origin": self.dwell_origin,
             "bandwidth": self.bandwidth,
@@ -140,14 +144,10 @@ def load_noise(path: PathLike) -> NoiseModel:
             dwell_origin=str(arrays["dwell_origin"]),
             bandwidth_origin=str(arrays["bandwidth_origin"]),
             warnings=tuple(map(str, arrays["warnings"])),
+            dwell_assumed="assumed" in str(arrays["dwell_origin"]),
         )
-        covariance = model.covariance
-        scale = np.abs(covariance).max()
         valid = (
-            covariance.shape == (model.n_channels,) * 2
-            and 0 < scale < np.inf
-            and np.abs(covariance - covariance.conj().T).max() <= 1e-6 * scale
-            and np.linalg.eigvalsh(covariance)[0] > -1e-6 * scale
+            is_covariance(model.covariance)
             and len(model.labels) in (0, model.n_channels)
             and 0 < model.bandwidth < np.inf
             and 0 <= model.dwell_us < np.inf

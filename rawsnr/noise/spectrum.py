@@ -9,6 +9,8 @@ from rawsnr.noise.covariance import correlation
 from rawsnr.scan.header import SIEMENS_BANDWIDTH, Header
 
 FREQUENCIES = (np.arange(32) + 0.5) / 32 - 0.5  # of a stored spectrum, in cycles per sample
+FLAT = 0.95  # a B above this shows no filter
+_DECISIVE = 4.0  # log likelihood: odds of 50 to 1 against the header
 _PRECISE_BANDWIDTH = 0.01
 _PRECISE_SHAPE = 0.02
 _ENOUGH_VALUES = 2**21
@@ -43,18 +45,31 @@ def typical_filter(bandwidth: float) -> np.ndarray:
     return np.where(fall > 0, (1 - fall) * max(4 * bandwidth - 2, 0.01), 1.0)
 
 
+def stated_bandwidth(header: Header) -> tuple[float, str]:
+    if header.noise_bandwidth:
+        return header.noise_bandwidth, "header"
+    return (SIEMENS_BANDWIDTH, "Siemens value") if header.siemens else (1.0, "white noise")
+
+
+def _misfit(spectrum: np.ndarray, bandwidth: float) -> float:
+    """Whittle's negative log likelihood of a filter, at the level that fits best."""
+    frequencies = np.fft.fftshift(np.fft.fftfreq(len(spectrum)))
+    shape = np.interp(frequencies, FREQUENCIES, typical_filter(bandwidth), period=1)
+    return float(len(shape) * np.log(np.mean(spectrum / shape)) + np.log(shape).sum())
+
+
 def choose_bandwidth(
     spectrum: np.ndarray, bin_error: float, header: Header
 ) -> tuple[float, str, np.ndarray]:
     """B, its origin, and the filter's shape at `FREQUENCIES`."""
     measured = float(spectrum.mean())
     error = max(2 * measured - 1, 0.5) * bin_error / np.sqrt(len(spectrum))
-    if header.noise_bandwidth:
-        expected, origin = header.noise_bandwidth, "header"
-    elif header.siemens:
-        expected, origin = SIEMENS_BANDWIDTH, "Siemens value"
-    else:
-        expected, origin = 1.0, "white noise"
+    expected, origin = stated_bandwidth(header)
+    # Even one line tells a filter from none, by the edges of its band.
+    rival = 1.0 if expected < FLAT else SIEMENS_BANDWIDTH
+    if (_misfit(spectrum, expected) - _misfit(spectrum, rival)) / bin_error**2 > _DECISIVE:
+        seen = "flat" if rival == 1 else "filtered"
+        expected, origin = rival, f"the spectrum is {seen}, against {expected:g} ({origin})"
     if error > _PRECISE_BANDWIDTH * measured and abs(measured - expected) < 3 * error:
         origin += f"; too few samples to measure it well ({measured:.2f} ± {error:.2f})"
         return expected, origin, typical_filter(expected)

@@ -6,8 +6,8 @@ from rawsnr.runtime.compiled import kernel
 
 
 @kernel
-def ghost_phase(navigators: np.ndarray, polarities: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    """`phase` (polarity, x) with half of the linear odd-even phase error given to each polarity.
+def ghost_phase(navigators: np.ndarray, sweeps: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """`phase` (sweep, x) with half of the linear odd-even phase error given to each polarity.
 
     Navigators are (line, x, channel). Averaging the first and third of the usual
     three cancels the phase that off-resonance adds between them.
@@ -18,7 +18,7 @@ def ghost_phase(navigators: np.ndarray, polarities: np.ndarray, phase: np.ndarra
         for c in range(n_channels):
             forward = backward = 0j
             for line in range(n_lines):
-                if polarities[line]:
+                if sweeps[line] % 2:
                     backward += navigators[line, x, c]
                 else:
                     forward += navigators[line, x, c]
@@ -27,7 +27,8 @@ def ghost_phase(navigators: np.ndarray, polarities: np.ndarray, phase: np.ndarra
     corrected = np.empty_like(phase)
     for x in range(n_columns):
         half = np.exp(0.5j * (offset + slope * (x - n_columns // 2)))
-        corrected[0, x], corrected[1, x] = phase[0, x] * half, phase[1, x] * half.conjugate()
+        for sweep in range(len(phase)):
+            corrected[sweep, x] = phase[sweep, x] * (half.conjugate() if sweep % 2 else half)
     return corrected
 
 

@@ -24,7 +24,7 @@ from rawsnr.runtime.simd import (
     transpose,
 )
 
-# A buffer, each line's start in it, the bytes between channels, their number, each line's polarity
+# A buffer, each line's start in it, the bytes between channels, their number, each line's sweep
 # and a `PackedReadout`. Both are plain tuples, which numba recognises far faster than named ones.
 Source = tuple[np.ndarray, np.ndarray, int, int, np.ndarray, tuple[Any, ...]]
 
@@ -34,11 +34,11 @@ def _transform_line(
     source: Source, line: int, next_line: int, halves: np.ndarray, terms: np.ndarray
 ) -> None:
     """Demodulate a line and fold its halves; `terms` gets its (cosine and sine, x ≥ 0) rows."""
-    buffer, starts, stride, n_channels, polarities, packed = source
-    readout, polarity = PackedReadout(*packed), polarities[line]
+    buffer, starts, stride, n_channels, sweeps, packed = source
+    readout, sweep = PackedReadout(*packed), sweeps[line]
     start, upcoming = starts[line], starts[next_line]
     _, used, width = halves.shape
-    modulation, mirror = readout.modulation[polarity], spread(readout.folded)
+    modulation, mirror = readout.modulation[sweep], spread(readout.folded)
     squares = np.empty((2, LANES, FLOATS), np.float32)
     early, late = squares[0], squares[1]
     for channel in range(0, n_channels, LANES):
@@ -56,8 +56,8 @@ def _transform_line(
                 place = (first + n) * width + 2 * channel
                 store(halves, place, re * (a + b) + im * times_i(a - b))
                 store(halves, place + used * width, re * (a - b) + im * times_i(a + b))
-    np.dot(readout.cosine[polarity], halves[0], terms[0])
-    np.dot(readout.sine[polarity], halves[1], terms[1])
+    np.dot(readout.cosine[sweep], halves[0], terms[0])
+    np.dot(readout.sine[sweep], halves[1], terms[1])
 
 
 @kernel
@@ -89,29 +89,30 @@ def transform_lines(source: Source, chosen: slice, phase: np.ndarray) -> np.ndar
     halves, both = _workspace(source)
     terms = both[0]
     for row, line in enumerate(lines):
-        polarity = source[4][line]
+        sweep = source[4][line]
         _transform_line(source, line, (line + 1) % len(source[1]), halves, terms)
         for x in range(n_columns):
             for at in range(0, width, FLOATS):
-                values = _turned(_unfolded(terms, x - n_columns // 2, at), phase[polarity, x])
+                values = _turned(_unfolded(terms, x - n_columns // 2, at), phase[sweep, x])
                 store(columns, ((row * n_columns + x) * width + at) // 2, values)
     return columns[:, :, :n_channels]
 
 
 @kernel
 def navigated_phase(source: Source, n_image_lines: int) -> np.ndarray:
-    """The phase that each polarity needs, from the navigators that follow the image lines."""
-    phase, polarities = PackedReadout(*source[5]).phase, source[4][n_image_lines:]
-    if not len(polarities):
+    """The phase that each sweep needs, from the navigators that follow the image lines."""
+    phase, sweeps = PackedReadout(*source[5]).phase, source[4][n_image_lines:]
+    if not len(sweeps):
         return phase
     navigators = transform_lines(source, slice(n_image_lines, len(source[1])), phase)
-    return ghost_phase(navigators, polarities, phase)
+    return ghost_phase(navigators, sweeps, phase)
 
 
 @kernel
 def transform_frame(
     source: Source,
     n_image_lines: int,
+    factors: np.ndarray,
     pairs: np.ndarray,
     waves: np.ndarray,
     hybrid: np.ndarray,
@@ -121,6 +122,7 @@ def transform_frame(
 
     Parameters
     ----------
+    factors : (line,) complex
     pairs : (pair, 2)
         The lines at +k and -k, or -1 for one that is not there.
     waves : (cosine and sine, y ≥ 0, pair)
@@ -130,17 +132,18 @@ def transform_frame(
     n_columns, n_rows, n_values = image.shape
     n_pairs, width, phase = len(pairs), hybrid.shape[3], navigated_phase(source, n_image_lines)
     halves, both = _workspace(source)
-    plus, minus, polarity = both[0], both[1], np.zeros(2, np.intp)
+    plus, minus, sweep = both[0], both[1], np.zeros(2, np.intp)
     for pair in range(n_pairs):
         for half in range(2):
             line, next_line = pairs[pair, half], pairs[(pair + half) % n_pairs, 1 - half]
             if line < 0:
                 both[half] = 0
             else:
-                polarity[half] = source[4][line]
+                sweep[half] = source[4][line]
                 _transform_line(source, line, next_line, halves, both[half])
         for x in range(n_columns):
-            turn_plus, turn_minus = phase[polarity[0], x], phase[polarity[1], x]
+            turn_plus = phase[sweep[0], x] * factors[pairs[pair, 0]]
+            turn_minus = phase[sweep[1], x] * factors[pairs[pair, 1]]
             for at in range(0, width, FLOATS):
                 a = _turned(_unfolded(plus, x - n_columns // 2, at), turn_plus)
                 b = _turned(_unfolded(minus, x - n_columns // 2, at), turn_minus)

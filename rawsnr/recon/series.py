@@ -6,65 +6,34 @@ from functools import cached_property
 
 import numpy as np
 
-from rawsnr.errors import RawSnrError, require
+from rawsnr.errors import RawSnrError
 from rawsnr.grid import Grid
 from rawsnr.noise.image import ImageNoise
 from rawsnr.noise.model import NoiseModel
-from rawsnr.recon.correction import check_factors, corrected_covariance
 from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.readout import build_readout
+from rawsnr.recon.readout import Readout, build_readout
 from rawsnr.recon.replicas import NoiseStore
 from rawsnr.recon.slab import StagedImages, stage_slab
 from rawsnr.recon.slices import Slice
+from rawsnr.recon.unguided import without_ghost
 from rawsnr.runtime.parallel import Workers
-from rawsnr.sampling.frames import build_frames
-from rawsnr.sampling.plan import Excitation, Layout, check_reference
-from rawsnr.scan.lines import Kind
+from rawsnr.sampling.plan import Excitation, Layout, plan_reference
+from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.model import Scan
 
 _VALUES_FOR_B = 2**22
 _LEAST_REFERENCE_CONTRAST = 2.0
-_FLAT = 0.95  # B
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
     scan: Scan
     layout: Layout
-    noise: NoiseModel | None  # in this scan's channel order
-    covariance: np.ndarray | None  # Ψ₀, at this series' dwell time
+    noise: NoiseModel | None = None  # in this scan's channel order
+    covariance: np.ndarray | None = None  # Ψ₀, at this series' dwell time
+    density: np.ndarray | None = None  # noise power per FFT bin of a line, relative to Ψ₀
+    assumptions: tuple[Assumption, ...] = ()
     kernel_source: "Series | None" = None  # the run whose GRAPPA kernel to use, if not this one
-
-    @classmethod
-    def of(
-        cls, scan: Scan, layout: Layout, noise: NoiseModel | None, warnings: list[str]
-    ) -> "Series":
-        check_factors(scan)
-        if noise is None:
-            return cls(scan, layout, None, None)
-        noise = noise.matched(scan.name, scan.n_channels, scan.channel_labels)
-        known = 0 < layout.dwell_us < 1e5
-        if not known and not noise.dwell_us:
-            warnings.append(f"{scan.name} states no dwell times; the noise is taken to share its.")
-        require(
-            known == bool(noise.dwell_us),
-            f"{noise.source} states no dwell time, so its noise cannot be scaled. Give "
-            "--noise-dwell in µs."
-            if known
-            else f"{scan.name} states no dwell time, so noise cannot be scaled to it. Fill in "
-            "the dwell time of its lines.",
-        )
-        covariance = noise.covariance * (noise.dwell_us / layout.dwell_us if known else 1)
-        covariance = corrected_covariance(scan, covariance, noise.bandwidth, warnings)
-        series = cls(scan, layout, noise, covariance)
-        if not series.spans_receiver_band and noise.bandwidth < _FLAT and scan.header.siemens:
-            warnings.append(
-                f"{scan.name} has no readout oversampling, but its noise shows the receiver's "
-                "filter. The oversampling is taken to have been removed, with a dwell time that "
-                "matches the samples' scale. If it was never there, SNR₀ is too low in the outer "
-                "half of the readout."
-            )
-        return series
 
     @property
     def name(self) -> str:
@@ -78,39 +47,26 @@ class Series:
     def n_volumes(self) -> int:
         return self.layout.n_volumes
 
-    @property
-    def spans_receiver_band(self) -> bool:
-        """Whether the lines still hold the filter's roll-off: their oversampling is not removed."""
-        assert self.noise is not None
-        header, n_samples = self.scan.header, self.layout.excitations[0].readout.n_samples
-        sampled_alike = n_samples == self.noise.line_samples and np.isclose(
-            self.noise.dwell_us, self.layout.dwell_us
-        )
-        return bool(header.receiver_band or header.oversampling[0] > 1 or sampled_alike)
-
     @cached_property
-    def density(self) -> np.ndarray:
-        """Noise power per FFT bin of an image line, relative to Ψ₀."""
-        assert self.noise is not None
-        n_samples = self.layout.excitations[0].readout.n_samples
-        if self.spans_receiver_band:
-            return self.noise.density(n_samples)
-        return np.full(n_samples, 1 / self.noise.bandwidth)
+    def readout(self) -> Readout:
+        return build_readout(self.layout.sweeps, -1 if self.scan.header.siemens else 1)
 
     @cached_property
     def column_gains(self) -> np.ndarray:
         """1 / b² of the zero-filled images, as (excitation, x)."""
+        assert self.density is not None
         layout = self.layout
         by_offset: dict[float, np.ndarray] = {}
         gains = []
         for each in layout.excitations:
-            offset = round(each.readout.offset_mm, 1)
+            readout = self.readout.shifted(each.offset_mm)
+            offset = round(readout.offset_mm, 1)
             if offset not in by_offset:
-                by_offset[offset] = each.readout.noise_gain(self.density)
-            share = each.frames.first_volume()["reversed"].mean()
-            filled = each.frames.lines_per_average / layout.n_averages
-            filled /= layout.phase_axis.period * layout.partition_axis.period
-            gains.append(filled * ([1 - share, share] @ by_offset[offset]))
+                by_offset[offset] = readout.noise_gain(self.density)
+            shares = each.frames.noise_shares(len(readout.phase))
+            gains.append(
+                shares @ by_offset[offset] / layout.phase_axis.period / layout.partition_axis.period
+            )
         return np.array(gains)
 
     @property
@@ -137,8 +93,7 @@ class Series:
         images = self.fourier_images()[len(self.layout.excitations) // 2]
         total = sum(
             np.square(image.view(np.float32), dtype=float).sum() / len(image)
-            for partition in range(len(self.layout.partitions))
-            for image in images.volumes(volumes, partition)
+            for image in images.volumes(volumes)
         )
         return float(total / len(volumes) / self.layout.partition_axis.period)
 
@@ -168,7 +123,14 @@ class Series:
     def fourier_images(self) -> list[FourierImages]:
         scan, axis = self.scan, self.layout.phase_axis
         return [
-            FourierImages(scan.name, scan.store, each.frames, each.readout, axis, scan.n_channels)
+            FourierImages(
+                scan.name,
+                scan.store,
+                each.frames,
+                self.readout.shifted(each.offset_mm),
+                axis,
+                scan.n_channels,
+            )
             for each in self.layout.excitations
         ]
 
@@ -183,12 +145,14 @@ class Series:
             if self.covariance is not None:
                 gain = np.repeat(self.column_gains[excitation], layout.phase_axis.size)
                 noise = ImageNoise(self.covariance, gain)
-            slices.append(Slice(images, noise, layout.acceleration, references[excitation]))
+            slices.append(
+                Slice(images, noise, layout.acceleration, references[excitation], layout.example)
+            )
         return slices
 
     def replicas(self, count: int, workers: Workers) -> list[FourierImages | StagedImages]:
         """For each slice, zero-filled images of `count` draws of noise."""
-        assert self.covariance is not None
+        assert self.covariance is not None and self.density is not None
         synthetic = [
             replace(
                 images,
@@ -205,6 +169,10 @@ class Series:
         if not self.layout.is_3d:
             return [*excitations]
         (slab,) = excitations
+        if slab.store is self.scan.store:
+            slab = without_ghost(
+                slab, self.layout.example, int(np.abs(self.layout.partitions).argmin())
+            )
         transform = self.layout.partition_axis.transform(self.layout.partitions, slab.readout.sign)
         return [*stage_slab(slab, transform, workers)]
 
@@ -214,16 +182,6 @@ class Series:
         return [self._reference(*pair) if layout.acceleration > 1 else None for pair in pairs]
 
     def _reference(self, excitation: Excitation, images: FourierImages) -> FourierImages:
-        scan, indices = self.scan, excitation.reference
-        check_reference(scan, self.layout)
-        assert excitation.neighbours is not None
-        counts = np.full((1, 1, 1), len(indices))
-        frames = build_frames(
-            scan.lines, indices, counts, 0, excitation.neighbours, Kind.REFERENCE_NAVIGATOR
-        )
-        # A FLASH reference of an EPI scan has no reversed lines, and is sampled on the flat top.
-        is_epi = scan.lines["reversed"][indices].any() or not self.layout.is_epi
-        ramp = scan.header.ramp if is_epi else None
-        example, axis = scan.lines[indices[0]], excitation.readout.axis
-        readout = build_readout(scan.name, scan.header, example, ramp, axis)
-        return replace(images, frames=frames, readout=readout.shifted(images.readout.offset_mm))
+        frames, sweeps = plan_reference(self.scan, self.layout, excitation)
+        readout = build_readout(sweeps, images.readout.sign).shifted(excitation.offset_mm)
+        return replace(images, frames=frames, readout=readout)

@@ -42,8 +42,8 @@ def stage_slab(slab: FourierImages, transform: np.ndarray, workers: Workers) -> 
 
 def _stage(slab: FourierImages, transform: np.ndarray, scratch: Scratch, volume: int) -> None:
     n_partitions, n_values = transform.shape[1], scratch.shape[2]
-    for partition in range(n_partitions):
-        scratch.write((volume, partition), next(slab.volumes([volume], partition)))
+    for partition, image in enumerate(slab.volumes([volume])):
+        scratch.write((volume, partition), image)
     step = _CHUNK_VALUES // scratch.shape[1]
     for first in range(0, n_values, step):
         size = (min(step, n_values - first),)

@@ -10,6 +10,7 @@ from rawsnr.noise.image import ImageNoise
 from rawsnr.recon.fourier import FourierImages
 from rawsnr.recon.grappa import calibrate, unfold
 from rawsnr.recon.slab import StagedImages
+from rawsnr.recon.unguided import without_ghost
 
 _UNFOLD_BYTES = 2**26
 
@@ -22,6 +23,7 @@ class Slice:
     noise: ImageNoise | None
     acceleration: int = 1
     reference: FourierImages | None = None
+    example: int = 0  # a volume with signal
     unfolding: np.ndarray | None = None
 
     @property
@@ -43,10 +45,16 @@ class Slice:
         return 12 * image + (self.acceleration > 1) * (image * self.n_channels + _UNFOLD_BYTES)
 
     def open(self) -> "Slice":
-        """The slice with its GRAPPA kernel calibrated, if it needs one."""
-        if self.reference is None or self.unfolding is not None:
+        """The slice with its GRAPPA kernel and its ghost calibrated, if it needs them."""
+        opened = self._calibrated()
+        if isinstance(self.images, StagedImages):
+            return opened
+        return replace(opened, images=without_ghost(self.images, self.example, 0, opened.unfolding))
+
+    def _calibrated(self) -> "Slice":
+        if self.reference is None:
             return self
-        hybrid = self.reference.hybrid()
+        hybrid = without_ghost(self.reference, 0).hybrid()
         require(
             np.abs(hybrid).max() < 1e15,
             f"{self.reference.name}: its reference lines hold non-finite (NaN or infinite) "

@@ -14,7 +14,12 @@ def provenance(summary: Summary) -> list[Table]:
         for name, value in summary["settings"].items()
         if value not in (None, [], {}) and name != "motion"
     ]
-    tables = [_factors(summary), _runs(summary), table("Settings", ["", "Value"], settings)]
+    tables = [
+        _factors(summary),
+        _runs(summary),
+        _assumptions(summary),
+        table("Settings", ["", "Value"], settings),
+    ]
     return [each for each in tables if each.rows]
 
 
@@ -56,3 +61,18 @@ def _runs(summary: Summary) -> Table:
     }
     rows = [[run.get(key) for key in columns] for run in summary.get("runs", [])]
     return table("Runs", list(columns.values()), rows)
+
+
+def _assumptions(summary: Summary) -> Table:
+    runs = summary.get("runs", [])
+    verdicts = {True: "confirmed", False: "contradicted", None: "cannot tell"}
+    rows = [
+        [
+            f"{run['run']} {run.get('series') or ''}" if len(runs) > 1 else None,
+            *(note[key] for key in ("what", "value", "origin")),
+            verdicts[note["confirmed"]],
+        ]
+        for run in runs
+        for note in run.get("assumptions", [])
+    ]
+    return table("Assumptions", ["Run", "What", "Value", "From", "The data"], rows)

@@ -10,6 +10,7 @@ from rawsnr.scan.model import Scan
 
 AVERAGES = ("auto", "mean", "volumes")
 REPEATS = (None, "echoes", "volumes")
+_MOST_STRAYS, _LEAST_LINES = 2, 4  # no image has so few lines
 
 
 def refuse(scan: Scan, kind: str) -> RawSnrError:
@@ -64,7 +65,6 @@ class Assignment:
     indices: np.ndarray
     series: dict[str, np.ndarray]  # echo, set and phase
     volume: np.ndarray
-    average: np.ndarray
 
 
 def combined(*counters: np.ndarray) -> np.ndarray:
@@ -87,8 +87,12 @@ def ranks(values: np.ndarray) -> np.ndarray:
 def assign(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) -> Assignment:
     indices = usable_image_lines(scan)
     counters = {name: scan.lines[name][indices] for name in COUNTERS}
+    _require_no_strays(scan, indices, counters)
     occurrence = _occurrences(combined(*counters.values()))
+    if factor := _multiband_factor(counters, occurrence):
+        raise refuse(scan, f"multiband (simultaneous multi-slice: {factor} slices to a readout)")
     if occurrence.any():
+        _require_no_doubles(scan, indices, counters, occurrence)
         if repeats is None:
             first = occurrence.argmax()
             raise RawSnrError(
@@ -105,11 +109,12 @@ def assign(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) 
             f"{scan.name}: whole repetitions are missing between others. The rest are taken as "
             "evenly spaced in time."
         )
-    if average.any():
+    others = [values for name, values in counters.items() if name != "average"]
+    if average.any() and (averages == "volumes" or _occurrences(combined(*others)).any()):
         is_epi = _is_epi(scan, indices)
         count = average.max() + 1
         if averages == "volumes" or (averages == "auto" and is_epi and not volume.any()):
-            volume, average = ranks(combined(volume, average)), np.zeros_like(average)
+            volume = ranks(combined(volume, average))
             warnings.append(
                 f"{scan.name}: its {count} averages are taken as volumes of a time series. "
                 "--averages mean would average them."
@@ -120,7 +125,87 @@ def assign(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) 
                 "that of their mean. --averages volumes would keep them as a time series."
             )
     series = {name: counters[name] for name in ("echo", "set", "phase")}
-    return Assignment(indices, series, volume, average)
+    kept = _in_whole_phases(scan, counters, warnings)
+    if not kept.all():
+        indices, volume = indices[kept], volume[kept]
+        series = {name: values[kept] for name, values in series.items()}
+    return Assignment(indices, series, volume)
+
+
+def _stray(scan: Scan, index: int, what: str) -> RawSnrError:
+    return RawSnrError(
+        f"{scan.name}: acquisition {index} (counted from 0) {what}. Its counter is damaged, or it "
+        "is no image line; export the file again, or correct that acquisition."
+    )
+
+
+def _require_no_strays(scan: Scan, indices: np.ndarray, counters: dict[str, np.ndarray]) -> None:
+    """A counter's value that is far from all others, or that next to no lines have."""
+    for name, values in counters.items():
+        if name == "average" or not values.any():
+            continue
+        counts = np.bincount(values)
+        present = np.flatnonzero(counts)
+        if name in ("line", "partition"):
+            low, high = np.percentile(values, [10, 90], method="nearest").astype(int)
+            reach = 2 * (high - low) + _LEAST_LINES
+            strays = present[(present > high + reach) | (present < low - reach)]
+        else:
+            # The last lines of an aborted scan are few too, but nothing follows them.
+            strays = present[(counts[present] <= _MOST_STRAYS) & (counts.max() >= 4 * _LEAST_LINES)]
+            strays = strays[~np.isin(strays, values[-_MOST_STRAYS * len(present) :])]
+        if len(strays) and len(present) > len(strays):
+            rest = np.setdiff1d(present, strays)
+            what = f"has {name} {strays[0]}, where the others have {rest[0]} to {rest[-1]}"
+            raise _stray(scan, indices[np.argmax(values == strays[0])], what)
+
+
+def _require_no_doubles(
+    scan: Scan, indices: np.ndarray, counters: dict[str, np.ndarray], occurrence: np.ndarray
+) -> None:
+    """Echoes or volumes would repeat whole frames, not single lines."""
+    doubles = np.flatnonzero(occurrence)
+    if len(doubles) <= _MOST_STRAYS and indices[doubles[0]] < indices[-_MOST_STRAYS:][0]:
+        same = np.all([values == values[doubles[0]] for values in counters.values()], axis=0)
+        what = (
+            f"has the counters of acquisition {indices[same.argmax()]} (line "
+            f"{counters['line'][doubles[0]]})"
+        )
+        raise _stray(scan, indices[doubles[0]], what)
+
+
+def _multiband_factor(counters: dict[str, np.ndarray], occurrence: np.ndarray) -> int:
+    """Multiband opens with every slice alone, and goes on with one train for each group; else 0."""
+    slices, opening = counters["slice"], counters["repetition"] == counters["repetition"].min()
+    per_slice = np.bincount(slices[opening])
+    trains = per_slice // per_slice[per_slice > 0].min()
+    later = np.bincount(slices[~opening], minlength=len(trains))
+    # An abort also leaves slices out, but only of the last volume.
+    goes_on = later.max() > per_slice[per_slice > 0].min()
+    doubled = occurrence.any() and trains.max() > 1
+    groups = np.flatnonzero(later if later.any() else trains > 1)
+    if doubled and not np.array_equal(groups, np.flatnonzero(trains > 1)):
+        groups = np.flatnonzero(trains > 1) if not goes_on else groups[:0]
+    n_slices = int(np.count_nonzero(trains))
+    fits = 0 < len(groups) < n_slices and not n_slices % len(groups)
+    return n_slices // len(groups) if fits and (doubled or goes_on) else 0
+
+
+def _in_whole_phases(
+    scan: Scan, counters: dict[str, np.ndarray], warnings: list[str]
+) -> np.ndarray:
+    """Which lines are in cardiac phases that every beat reached."""
+    phase = counters["phase"]
+    counts = np.bincount(phase) if phase.any() else np.array([len(phase)])
+    short = np.flatnonzero((counts > 0) & (counts < counts.max()))
+    # Phases that interleave their lines, or an abort, leave less than this difference.
+    short = short[counts[short] < 0.95 * counts.max()] if scan.complete else short[:0]
+    if len(short):
+        warnings.append(
+            f"{scan.name}: cardiac phases {', '.join(map(str, short[:12] + 1))} are incomplete, "
+            "as when only long beats reach them, and are left out."
+        )
+    return ~np.isin(phase, short)
 
 
 def _occurrences(key: np.ndarray) -> np.ndarray:

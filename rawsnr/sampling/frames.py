@@ -1,4 +1,4 @@
-"""The lines of one slice, sorted into frames. A frame is one 2D k-space."""
+"""The lines of one slice, sorted into frames and shots. A frame is one 2D k-space."""
 
 from dataclasses import dataclass
 
@@ -6,29 +6,51 @@ import numpy as np
 
 from rawsnr.scan.lines import Kind
 
-ENTRY = np.dtype([("offset", "<i8"), ("row", "<i4"), ("reversed", "?"), ("corrected", "?")])
+ENTRY = np.dtype(
+    [("offset", "<i8"), ("row", "<i4"), ("weight", "<f4"), ("sweep", "<u2"), ("corrected", "?")],
+    align=True,
+)
+_TIMED_LINES = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class Shots:
+    """The excitations of an EPI scan, each known by the navigators that open it."""
+
+    navigators: np.ndarray  # (shot, navigator), places in the entries
+    of_line: np.ndarray  # each image line's shot
+    delay: np.ndarray  # its time after the middle navigator, in echo spacings
+    per_volume: int
 
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """Spans are (start, stop) in `entries`, for each volume, average and partition."""
+    """Spans are (start, stop) in `entries`, for each volume, average and partition.
 
-    entries: np.ndarray  # rows count from the centre of k-space
+    Rows count from the centre of k-space. A line's weight is its share in its row's mean.
+    """
+
+    entries: np.ndarray
     spans: np.ndarray  # (volume, average, partition, 2)
-    navigator_spans: np.ndarray
+    navigator_spans: np.ndarray  # of those that show the frame's ghost
+    shots: Shots | None = None
 
-    def lines(self, cell: tuple[int, int, int]) -> tuple[np.ndarray, int]:
+    def places(self, cell: tuple[int, int, int]) -> tuple[np.ndarray, int]:
         """A frame's image lines followed by its navigators, and the number of the former."""
         image, navigators = np.arange(*self.spans[cell]), np.arange(*self.navigator_spans[cell])
-        return self.entries.take(np.concatenate([image, navigators])), len(image)
+        return np.concatenate([image, navigators]), len(image)
 
-    def first_volume(self) -> np.ndarray:
-        return self.entries[self.spans[0, 0, 0, 0] : self.spans[0, -1, -1, 1]]
+    def volume(self, number: int) -> slice:
+        return slice(self.spans[number, 0, 0, 0], self.spans[number, -1, -1, 1])
+
+    def noise_shares(self, n_sweeps: int) -> np.ndarray:
+        """For each sweep, the sum of a volume's squared weights."""
+        lines = self.entries[: self.spans[-1, -1, -1, 1]]
+        return np.bincount(lines["sweep"], lines["weight"] ** 2, n_sweeps) / len(self.spans)
 
     @property
-    def lines_per_average(self) -> float:
-        counts = self.spans[..., 1] - self.spans[..., 0]
-        return float(counts.sum(axis=2).mean())
+    def is_bipolar(self) -> bool:
+        return bool(np.ptp(self.entries["sweep"][self.volume(0)] % 2))
 
     @property
     def has_navigators(self) -> bool:
@@ -36,19 +58,35 @@ class Frames:
 
     def repeated(self, count: int) -> "Frames":
         """`count` volumes with the first one's rows, new offsets and no navigators."""
-        entries = np.tile(self.first_volume(), count)
+        first = self.entries[self.volume(0)]
+        entries = np.tile(first, count)
         entries["offset"] = np.arange(len(entries))
-        spans = self.spans[0] + len(self.first_volume()) * np.arange(count).reshape(-1, 1, 1, 1)
+        spans = self.spans[0] + len(first) * np.arange(count).reshape(-1, 1, 1, 1)
         return Frames(entries, spans, np.zeros_like(spans))
+
+
+def find_navigators(
+    lines: np.ndarray, neighbours: np.ndarray, example: int, kind: Kind = Kind.NAVIGATOR
+) -> np.ndarray:
+    """The navigators, among a slice's lines, that are sampled like an image line."""
+    kinds = lines["kind"][neighbours]
+    found = neighbours[kinds == (kind if np.any(kinds == kind) else Kind.NAVIGATOR)]
+    for name in ("samples", "channels"):
+        found = found[lines[name][found] == lines[name][example]]
+    return found
 
 
 def build_frames(
     lines: np.ndarray,
     indices: np.ndarray,
     counts: np.ndarray,
+    *,
     centre_line: int,
+    sweeps: np.ndarray,
+    weights: np.ndarray | float,
     neighbours: np.ndarray,
-    navigator_kind: Kind = Kind.NAVIGATOR,
+    navigators: np.ndarray,
+    polarity_known: bool,
 ) -> Frames:
     """Frames from line indices that are sorted by frame and row.
 
@@ -56,43 +94,62 @@ def build_frames(
     ----------
     counts : (volume, average, partition)
         The number of lines in each frame.
-    neighbours
-        Every line of this slice, in acquisition order, among which navigators are sought.
+    sweeps
+        For every line of the scan.
+    neighbours, navigators
+        Every line of this slice in acquisition order, and the navigators among them.
     """
     stops = np.cumsum(counts).reshape(counts.shape)
     spans = np.stack([stops - counts, stops], axis=-1)
-    navigators, navigator_spans = np.zeros(0, int), np.zeros_like(spans)
-    if 0 < lines["reversed"][indices[: counts.max()]].mean() < 1:
-        began = np.minimum.reduceat(indices, spans[..., 0].ravel().clip(max=len(indices) - 1))
-        navigators, found = _latest_navigators(lines, neighbours, navigator_kind, indices[0], began)
-        navigator_spans = len(indices) + found.reshape(spans.shape)
     chosen = np.concatenate([indices, navigators])
-    entries = np.empty(len(chosen), ENTRY)
-    for name in ("offset", "reversed", "corrected"):
-        entries[name] = lines[name][chosen]
-    entries["row"] = lines["line"][chosen].astype(int) - centre_line
-    return Frames(entries, spans, navigator_spans)
+    entries = np.zeros(len(chosen), ENTRY)
+    entries["offset"], entries["corrected"] = lines["offset"][chosen], lines["corrected"][chosen]
+    entries["row"], entries["sweep"] = (
+        lines["line"][chosen].astype(int) - centre_line,
+        sweeps[chosen],
+    )
+    entries["weight"][: len(indices)], entries["weight"][len(indices) :] = weights, 1
+    if not len(navigators):
+        return Frames(entries, spans, np.zeros_like(spans))
+    # Counters do not tell the groups: the scanner uses the average counter within them.
+    starts = np.flatnonzero(np.diff(np.searchsorted(neighbours, navigators), prepend=-2) > 1)
+    groups = np.c_[starts, np.append(starts[1:], len(navigators))]
+    n_reversed = np.add.reduceat(lines["reversed"][navigators].astype(int), starts)
+    bipolar = groups[(n_reversed > 0) & (n_reversed < groups[:, 1] - groups[:, 0])]
+    navigator_spans = np.zeros_like(spans)
+    if len(bipolar) and polarity_known:
+        began = np.minimum.reduceat(indices, spans[..., 0].ravel().clip(max=len(indices) - 1))
+        latest = np.searchsorted(navigators[bipolar[:, 0]], began) - 1
+        navigator_spans = len(indices) + bipolar[latest.clip(0)].reshape(spans.shape)
+    shots = _shots(lines, indices, neighbours, navigators, groups, int(counts[0].sum()))
+    return Frames(entries, spans, navigator_spans, shots)
 
 
-def _latest_navigators(
-    lines: np.ndarray, neighbours: np.ndarray, kind: Kind, example: int, began: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Navigator lines, and for each frame the span of the last group of them before it.
+def _shots(
+    lines: np.ndarray,
+    indices: np.ndarray,
+    neighbours: np.ndarray,
+    navigators: np.ndarray,
+    groups: np.ndarray,
+    n_in_first_volume: int,
+) -> Shots:
+    of_line = (np.searchsorted(navigators[groups[:, 0]], indices) - 1).clip(0).astype(np.int32)
+    count = int(np.diff(groups)[of_line].min())
+    # A longer group has taken in the navigators of dummy scans.
+    places = (groups[:, 1:] - count + np.arange(count)).clip(0)
+    middle = np.searchsorted(neighbours, navigators[places]).mean(axis=1)
+    delay = np.searchsorted(neighbours, indices) - middle[of_line]
+    some = slice(0, _TIMED_LINES)
+    opened = lines["ticks"][navigators[places[of_line[some]]]].mean(axis=1)
+    delay += _pause(delay[some], lines["ticks"][indices[some]] - opened)
+    per_volume = len(np.unique(of_line[:n_in_first_volume]))
+    return Shots(len(indices) + places, of_line, delay.astype(np.float32), per_volume)
 
-    Their counters do not serve: the scanner uses the average counter to tell navigators apart.
-    """
-    kinds = lines["kind"][neighbours]
-    usable = kinds == (kind if np.any(kinds == kind) else Kind.NAVIGATOR)
-    for name in ("samples", "channels"):
-        usable &= lines[name][neighbours] == lines[name][example]
-    places = np.flatnonzero(usable)
-    navigators = neighbours[places]
-    starts = np.flatnonzero(np.diff(places, prepend=-2) > 1)
-    if len(starts):
-        groups = np.c_[starts, np.append(starts[1:], len(places))]
-        n_reversed = np.add.reduceat(lines["reversed"][navigators].astype(int), starts)
-        groups = groups[(n_reversed > 0) & (n_reversed < groups[:, 1] - groups[:, 0])]
-        if len(groups):
-            latest = np.searchsorted(navigators[groups[:, 0]], began) - 1
-            return navigators, groups[latest.clip(0)]
-    return navigators[:0], np.zeros((len(began), 2), int)
+
+def _pause(delay: np.ndarray, ticks: np.ndarray) -> float:
+    """Echo spacings that pass between navigators and train, if the time stamps show any."""
+    if not np.ptp(delay) or not np.ptp(ticks):
+        return 0.0
+    slope, offset = np.polyfit(delay, ticks, 1)
+    straight = np.std(ticks - slope * delay) < max(1, slope)
+    return float(offset / slope) if straight and slope * np.ptp(delay) > 1 and offset > 0.5 else 0.0

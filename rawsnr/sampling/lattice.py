@@ -14,11 +14,15 @@ _PARTIAL_FOURIER = np.array([5, 6, 7]) / 8
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """One slice's image lines, sorted by frame and row."""
+    """One slice's image lines, sorted by volume, average, partition and row.
+
+    A line's average counts the earlier lines of its row, so the first average has every row.
+    """
 
     indices: np.ndarray
-    counts: np.ndarray  # (volume, average, partition), as are the next three
-    first: np.ndarray
+    weights: np.ndarray
+    counts: np.ndarray  # (volume, average, partition)
+    first: np.ndarray  # (volume, partition), as are the next two
     last: np.ndarray
     regular: np.ndarray
     acceleration: int
@@ -29,33 +33,56 @@ def sample_slice(
     lines: np.ndarray,
     indices: np.ndarray,
     cells: np.ndarray,
-    shape: tuple[int, int, int],
+    shape: tuple[int, int],
     neighbours: np.ndarray,
+    example: int,
 ) -> Sampling:
-    """`cells` numbers each line's frame; `neighbours` are all lines of the slice."""
+    """`cells` numbers each line's (volume, partition); `neighbours` are all lines of the slice.
+
+    Reference lines among the image lines are taken from the volume `example`.
+    """
     order = np.lexsort((lines["line"][indices], cells))
     indices, cells = indices[order], cells[order]
     rows = lines["line"][indices].astype(np.int32)
-    starts = np.flatnonzero(np.diff(cells, prepend=-1))
-    opening = slice(0, starts[1] if len(starts) > 1 else len(rows))
-    steps = np.diff(rows[cells == most_common(cells)])
+    is_new = (np.diff(rows, prepend=-1) != 0) | (np.diff(cells, prepend=-1) != 0)
+    steps = np.diff(rows[is_new & (cells == most_common(cells[is_new]))])
     factor = _acceleration(steps) if len(steps) else 1
     reference = indices[:0]
     if factor > 1:
-        reference = _reference_lines(lines, indices[opening], neighbours)
+        opening = cells == cells[np.argmax(cells >= example * shape[1])]
+        reference = _reference_lines(lines, indices[opening & is_new], neighbours)
         # Lines between the lattice serve the calibration only: they would change the noise.
-        residues = np.zeros((len(starts), factor), int)
-        frame = np.cumsum(np.diff(cells, prepend=cells[0]) > 0)
-        np.add.at(residues, (frame, rows % factor), 1)
-        on_lattice = rows % factor == residues.argmax(axis=1)[frame]
-        indices, cells, rows = indices[on_lattice], cells[on_lattice], rows[on_lattice]
-        starts = np.flatnonzero(np.diff(cells, prepend=-1))
-    counts = np.bincount(cells, minlength=np.prod(shape))
-    first, last = np.full(len(counts), 2**20), np.full(len(counts), -(2**20))
+        residues = np.zeros((np.prod(shape), factor), int)
+        np.add.at(residues, (cells[is_new], rows[is_new] % factor), 1)
+        on_lattice = rows % factor == residues.argmax(axis=1)[cells]
+        indices, cells, rows, is_new = (each[on_lattice] for each in (indices, cells, rows, is_new))
+    starts = np.flatnonzero(np.diff(cells, prepend=-1))
+    n_rows = np.bincount(cells[is_new], minlength=np.prod(shape))
+    first, last = np.full(len(n_rows), 2**20), np.full(len(n_rows), -(2**20))
     first[cells[starts]], last[cells[starts]] = rows[starts], np.maximum.reduceat(rows, starts)
-    regular = (counts > 0) & (last - first == factor * (counts - 1))
-    by_frame = [values.reshape(shape) for values in (counts, first, last, regular)]
-    return Sampling(indices, by_frame[0], by_frame[1], by_frame[2], by_frame[3], factor, reference)
+    regular = (n_rows > 0) & (last - first == factor * (n_rows - 1))
+    counts, weights = n_rows.reshape(shape[0], 1, shape[1]), np.ones(len(rows), np.float32)
+    if not is_new.all():
+        group = np.cumsum(is_new) - 1
+        average = np.arange(len(rows)) - np.flatnonzero(is_new)[group]
+        sizes = shape[0], int(average.max()) + 1, shape[1]
+        frame = np.ravel_multi_index((cells // shape[1], average, cells % shape[1]), sizes)
+        order = np.argsort(frame, kind="stable")
+        indices, weights = indices[order], (weights / np.bincount(group)[group])[order]
+        counts = np.bincount(frame, minlength=np.prod(sizes)).reshape(sizes)
+        # A volume with fewer averages than the others would have more noise.
+        repeats = counts[:, 1:].sum(axis=1)
+        regular &= (repeats >= repeats.max(axis=0) - (factor > 1) * (sizes[1] - 1)).ravel()
+    return Sampling(
+        indices,
+        weights,
+        counts,
+        first.reshape(shape),
+        last.reshape(shape),
+        regular.reshape(shape),
+        factor,
+        reference,
+    )
 
 
 def _acceleration(steps: np.ndarray) -> int:
@@ -68,7 +95,7 @@ def _reference_lines(lines: np.ndarray, opening: np.ndarray, neighbours: np.ndar
     """The longest run of consecutive rows that the first reference scan offers."""
     flagged = neighbours[lines["kind"][neighbours] == Kind.REFERENCE]
     example = lines[opening[0]]
-    for counter in ("echo", "set", "phase"):
+    for counter in ("echo", "set", "phase", "repetition"):
         same = flagged[lines[counter][flagged] == example[counter]]
         flagged = same if len(same) else flagged
     if len(flagged):
@@ -104,16 +131,17 @@ def whole_volumes(
         for name in ("first", "last", "regular")
     )
     # Extents are per partition, since elliptical scanning leaves out the corners.
-    lowest, highest = first.min(axis=(0, 1, 2)), last.max(axis=(0, 1, 2))
+    lowest, highest = first.min(axis=(0, 1)), last.max(axis=(0, 1))
     whole = regular & (first - lowest < factor) & (highest - last < factor)
-    whole &= np.array([s.acceleration == factor for s in samplings.values()])[:, None, None, None]
-    complete = whole.all(axis=(0, 2, 3))
+    whole &= np.array([s.acceleration == factor for s in samplings.values()])[:, None, None]
+    complete = whole.all(axis=(0, 2))
     n_volumes = len(complete) if complete.all() else int(complete.argmin())
     if n_volumes < len(complete):
-        place, _, partition = np.argwhere(~whole[:, n_volumes])[0]
+        place, partition = np.argwhere(~whole[:, n_volumes])[0]
         counter = list(samplings)[place]
-        found = samplings[counter].counts[n_volumes, :, partition].min()
-        expected = max((highest[partition] - lowest[partition]) // factor + 1, found + 1)
+        totals = samplings[counter].counts[..., partition].sum(axis=1)
+        found, n_rows = totals[n_volumes], (highest[partition] - lowest[partition]) // factor + 1
+        expected = max(n_rows, totals.max(), found + 1)
         lack = f"volume {n_volumes + 1} of slice {counter} has {found} of {expected} lines"
         at_end = n_volumes == len(complete) - 1
         if not at_end or (not n_volumes and scan.complete and scan.lines["last"].any()):
@@ -127,7 +155,7 @@ def whole_volumes(
             f"{scan.name}: the last volume is incomplete ({lack}) and is dropped; {n_volumes} "
             "whole volumes are kept."
         )
-    elif scan.header.n_repetitions and n_volumes < scan.header.n_repetitions:
+    elif n_volumes + _slack(scan) < (scan.header.n_repetitions or 0):
         warnings.append(
             f"{scan.name} holds {n_volumes} whole volumes of the {scan.header.n_repetitions} in "
             "its protocol; the run may have been aborted."
@@ -135,6 +163,11 @@ def whole_volumes(
     reach = int(highest.max()) + factor - 1, last_partition, len(samplings)
     _compare_with_protocol(scan, reach, len(complete) > 1, warnings)
     return n_volumes, int(lowest.min()), int(highest.max())
+
+
+def _slack(scan: Scan) -> int:
+    """Converters other than Siemens' may state a count where the highest index is meant."""
+    return int(scan.complete and not scan.header.siemens)
 
 
 def _compare_with_protocol(
@@ -146,7 +179,7 @@ def _compare_with_protocol(
     finished = repeated or bool(scan.lines["last"].any())
     for axis, name in enumerate(("lines", "partitions", "slices")):
         expected = planned[axis]
-        if expected is None or reach[axis] >= expected:
+        if expected is None or reach[axis] + _slack(scan) >= expected:
             continue
         found, expected = reach[axis] + (axis < 2), expected + (axis < 2)
         usual = axis == 2 or np.abs(_PARTIAL_FOURIER * expected - found).min() <= 1

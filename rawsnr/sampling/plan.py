@@ -7,13 +7,15 @@ import numpy as np
 
 from rawsnr.errors import RawSnrError, require, require_choice
 from rawsnr.grid import Grid
-from rawsnr.recon.readout import Readout, build_readout
 from rawsnr.sampling.axes import Axis, fourier_axis, located, stack_grid, stack_slices
 from rawsnr.sampling.counters import AVERAGES, REPEATS, Assignment, assign, combined, ranks, refuse
-from rawsnr.sampling.frames import Frames, build_frames
+from rawsnr.sampling.frames import Frames, build_frames, find_navigators
 from rawsnr.sampling.lattice import Sampling, sample_slice, whole_volumes
+from rawsnr.sampling.sweeps import Sweeps, plan_sweeps
+from rawsnr.sampling.timing import volume_time
+from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.header import MAX_IMAGE_VALUES, MAX_MATRIX
-from rawsnr.scan.lines import TICK_S
+from rawsnr.scan.lines import Kind
 from rawsnr.scan.model import Scan
 
 _MOST_SERIES = 1024
@@ -25,7 +27,7 @@ class Excitation:
     """One slice, or one slab of a 3D scan."""
 
     frames: Frames
-    readout: Readout
+    offset_mm: float  # of the field of view along the readout
     reference: np.ndarray  # indices of its calibration lines
     neighbours: np.ndarray | None  # all its lines, kept only for calibration
 
@@ -37,12 +39,15 @@ class Layout:
     suffix: str
     grid: Grid
     excitations: list[Excitation]
+    sweeps: Sweeps
     phase_axis: Axis
     partition_axis: Axis
     partitions: np.ndarray  # acquired steps from the centre
     acceleration: int
     dwell_us: float
     te_ms: float | None
+    example: int  # a volume with signal
+    assumptions: tuple[Assumption, ...]
 
     @property
     def n_volumes(self) -> int:
@@ -58,7 +63,7 @@ class Layout:
 
     @property
     def is_epi(self) -> bool:
-        return bool(0 < self.excitations[0].frames.first_volume()["reversed"].mean() < 1)
+        return self.excitations[0].frames.is_bipolar
 
     def summary(self) -> dict[str, Any]:
         first = self.excitations[0]
@@ -69,7 +74,7 @@ class Layout:
             "te_ms": self.te_ms,
             "dwell_us": self.dwell_us,
             "epi": self.is_epi,
-            "ramp_sampled": first.readout.lag.any(),
+            "ramp_sampled": not self.sweeps.is_even,
             "navigators": self.is_epi and first.frames.has_navigators,
             "three_d": self.is_3d,
             "acceleration": self.acceleration,
@@ -78,7 +83,9 @@ class Layout:
         }
 
 
-def lay_out(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) -> list[Layout]:
+def lay_out(
+    scan: Scan, averages: str, repeats: str | None, warnings: list[str], example: int = 0
+) -> list[Layout]:
     """The series of a scan, or the reason why it cannot be reconstructed."""
     require_choice("--averages", averages, AVERAGES)
     require_choice("--repeats", repeats, REPEATS)
@@ -96,7 +103,7 @@ def lay_out(scan: Scan, averages: str, repeats: str | None, warnings: list[str])
         suffix = "".join(
             f"_{name}-{number[chosen[0]] + 1}" for name, number in numbers.items() if number.any()
         )
-        layouts += _lay_out_series(scan, assignment, chosen, by_slice, suffix, warnings)
+        layouts += _lay_out_series(scan, assignment, chosen, by_slice, suffix, example, warnings)
     if not layouts[0].grid.located and scan.header.format != "arrays":
         warnings.append(
             f"{scan.name} has no geometry (its directions or slice positions are unset). The "
@@ -126,6 +133,33 @@ def check_reference(scan: Scan, layout: Layout) -> None:
         )
 
 
+def plan_reference(scan: Scan, layout: Layout, excitation: Excitation) -> tuple[Frames, Sweeps]:
+    """An excitation's calibration lines as one frame."""
+    check_reference(scan, layout)
+    lines, indices, neighbours = scan.lines, excitation.reference, excitation.neighbours
+    assert neighbours is not None
+    # A FLASH reference of an EPI scan has no reversed lines, and is sampled on the flat top.
+    is_bipolar = bool(np.ptp(lines["reversed"][indices].astype(int)))
+    ramp = scan.header.ramp if is_bipolar or not layout.is_epi else None
+    navigators = find_navigators(lines, neighbours, indices[0], Kind.REFERENCE_NAVIGATOR)
+    swept = np.concatenate([indices, navigators]) if is_bipolar else indices
+    sweeps, numbers = plan_sweeps(scan, swept, ramp, layout.sweeps.axis)
+    sweep_of = np.zeros(len(lines), np.uint16)
+    sweep_of[swept] = numbers
+    frames = build_frames(
+        lines,
+        indices,
+        np.full((1, 1, 1), len(indices)),
+        centre_line=layout.phase_axis.centre,
+        sweeps=sweep_of,
+        weights=1.0,
+        neighbours=neighbours,
+        navigators=swept[len(indices) :],
+        polarity_known=scan.header.polarity_known,
+    )
+    return frames, sweeps
+
+
 def _split(values: np.ndarray) -> dict[int, np.ndarray]:
     """The positions of each distinct value."""
     order, counts = np.argsort(values, kind="stable").astype(np.int32), np.bincount(values)
@@ -141,12 +175,13 @@ def _lay_out_series(
     chosen: np.ndarray,
     by_slice: dict[int, np.ndarray],
     suffix: str,
+    example_volume: int,
     warnings: list[str],
 ) -> list[Layout]:
     lines, header = scan.lines, scan.header
     indices = assignment.indices[chosen]
     example = lines[indices[0]]
-    for name in ("samples", "discard_pre", "discard_post", "dwell_us"):
+    for name in ("samples", "dwell_us"):
         require(
             np.all(np.nan_to_num(lines[name][indices]) == np.nan_to_num(example[name])),
             f"{scan.name}: image lines of one series differ in length or dwell time, so they have "
@@ -159,8 +194,8 @@ def _lay_out_series(
         raise refuse(
             scan, "accelerated 3D (undersampled partitions: 2D acceleration or CAIPIRINHA)"
         )
-    volume, average = assignment.volume[chosen], ranks(assignment.average[chosen])
-    shape = int(volume.max()) + 1, int(average.max()) + 1, int(np.ptp(partitions)) + 1
+    volume = assignment.volume[chosen]
+    shape = int(volume.max()) + 1, int(np.ptp(partitions)) + 1
     slices = _split(lines["slice"][indices])
     if np.prod(shape, dtype=float) * len(slices) > 4 * len(indices):
         raise RawSnrError(
@@ -170,8 +205,10 @@ def _lay_out_series(
     samplings: dict[int, Sampling] = {}
     for counter, part in slices.items():
         partition = lines["partition"][indices[part]] - partitions[0]
-        cells = np.ravel_multi_index((volume[part], average[part], partition), shape)
-        samplings[counter] = sample_slice(lines, indices[part], cells, shape, by_slice[counter])
+        cells = np.ravel_multi_index((volume[part], partition), shape)
+        samplings[counter] = sample_slice(
+            lines, indices[part], cells, shape, by_slice[counter], example_volume
+        )
     factor = max(sampling.acceleration for sampling in samplings.values())
     if factor > 1 and is_3d:
         raise refuse(scan, "accelerated 3D (GRAPPA or CAIPIRINHA, in one or two directions)")
@@ -186,45 +223,66 @@ def _lay_out_series(
     if is_3d:
         centre = int(example["centre_partition"])
         partition_axis = fourier_axis(header, 2, int(partitions[0]), int(partitions[-1]), centre)
-    first_frame = next(iter(samplings.values())).indices[: last - first + 1]
-    is_epi = 0 < lines["reversed"][first_frame].mean() < 1
-    readout = build_readout(scan.name, header, example, header.ramp)
-    _require_sane(scan, readout.axis, phase_axis, partition_axis, last - first + 1, len(partitions))
+    opening = next(iter(samplings.values()))
+    is_epi = bool(np.ptp(lines["reversed"][opening.indices[: opening.counts[0].sum()]].astype(int)))
+    navigators = {
+        counter: find_navigators(lines, by_slice[counter], indices[0]) if is_epi else indices[:0]
+        for counter in samplings
+    }
+    swept = np.concatenate([indices, *navigators.values()])
+    sweeps, numbers = plan_sweeps(scan, swept, header.ramp)
+    sweep_of = np.zeros(len(lines), np.uint16)
+    sweep_of[swept] = numbers
+    _require_sane(scan, sweeps.axis, phase_axis, partition_axis, last - first + 1, len(partitions))
     excitations = {}
     for counter, sampling in samplings.items():
-        counts = sampling.counts[:n_volumes]
-        kept, neighbours = sampling.indices[: counts.sum()], by_slice[counter]
-        frames = build_frames(lines, kept, counts, phase_axis.centre, neighbours)
+        counts, neighbours = sampling.counts[:n_volumes], by_slice[counter]
+        frames = build_frames(
+            lines,
+            sampling.indices[: counts.sum()],
+            counts,
+            centre_line=phase_axis.centre,
+            sweeps=sweep_of,
+            weights=sampling.weights[: counts.sum()],
+            neighbours=neighbours,
+            navigators=navigators[counter],
+            polarity_known=header.polarity_known,
+        )
         place = scan.placements.get(counter)
-        shifted = readout.shifted(place.readout_offset_mm if place else 0.0)
-        calibration = neighbours if factor > 1 else None
-        excitations[counter] = Excitation(frames, shifted, sampling.reference, calibration)
-    if is_epi and not all(each.frames.has_navigators for each in excitations.values()):
-        warnings.append(f"{scan.name} is EPI without navigator lines, so ghosts are not corrected.")
-
+        offset_mm, calibration = (
+            place.readout_offset_mm if place else 0.0,
+            neighbours if factor > 1 else None,
+        )
+        excitations[counter] = Excitation(frames, offset_mm, sampling.reference, calibration)
+    frames = next(iter(excitations.values())).frames
+    tr_s, timing = volume_time(scan, opening, frames)
+    notes = [timing] if timing else []
+    if is_epi:
+        notes += _epi_notes(scan, [each.frames for each in excitations.values()], warnings)
     places = {counter: scan.placements[counter] for counter in slices if counter in scan.placements}
     is_located = len(places) == len(slices) and located(places)
     stacks = stack_slices(places) if is_located else [sorted(slices)]
     stacks = [[counter] for stack in stacks for counter in stack] if is_3d else stacks
-    tr_s = _volume_time(scan, next(iter(samplings.values())), n_volumes)
-    echo = int(example["echo"])
-    repeated = assignment.series["echo"][chosen[0]] != echo
+    echo = int(assignment.series["echo"][chosen[0]])
     return [
         Layout(
             suffix=suffix + (f"_group-{number}" if len(stacks) > 1 else ""),
             grid=stack_grid(
-                (readout.axis, phase_axis, partition_axis),
+                (sweeps.axis, phase_axis, partition_axis),
                 len(stack),
                 [places[counter] for counter in stack] if is_located else [],
                 tr_s,
             ),
             excitations=[excitations[counter] for counter in stack],
+            sweeps=sweeps,
             phase_axis=phase_axis,
             partition_axis=partition_axis,
             partitions=partitions - partition_axis.centre,
             acceleration=factor,
             dwell_us=float(str(example["dwell_us"])),
-            te_ms=header.te_ms[echo] if echo < len(header.te_ms) and not repeated else None,
+            te_ms=header.te_ms[echo] if echo < len(header.te_ms) else None,
+            example=min(example_volume, n_volumes - 1),
+            assumptions=(*scan.assumptions, *notes),
         )
         for number, stack in enumerate(stacks, 1)
     ]
@@ -241,7 +299,7 @@ def _check_acceleration(scan: Scan, factor: int, sampling: Sampling, warnings: l
             f"{scan.name}: {scan.n_channels} channels are few for R = {factor}. Check the image "
             "for aliasing, which counts as signal."
         )
-    if np.ptp(sampling.first[sampling.counts > 0] % factor):
+    if np.ptp(sampling.first[sampling.counts[:, 0] > 0] % factor):
         warnings.append(
             f"{scan.name} acquires other lines from one volume to the next. What aliasing remains "
             "then changes over time and counts as noise in tSNR and λ, but not in SNR₀."
@@ -263,15 +321,15 @@ def _require_sane(
     )
 
 
-def _volume_time(scan: Scan, sampling: Sampling, n_volumes: int) -> float | None:
-    """The protocol's TR, unless the time stamps show that a volume takes several."""
-    nominal = scan.header.tr_ms / 1000 if scan.header.tr_ms else None
-    if n_volumes < 2:
-        return nominal
-    per_volume = sampling.counts.sum(axis=(1, 2))[:n_volumes]
-    ticks = scan.lines["ticks"][sampling.indices[np.cumsum(per_volume) - per_volume]]
-    steps = np.diff(ticks.astype(float))
-    # Rounding to ticks averages out; a pause or midnight does not.
-    typical = steps[np.abs(steps - np.sort(steps)[len(steps) // 2]) <= 1]
-    measured = float(typical.mean()) * TICK_S
-    return measured if measured > 1.5 * (nominal or 0) else nominal
+def _epi_notes(scan: Scan, slices: list[Frames], warnings: list[str]) -> list[Assumption]:
+    navigated, shots = all(frames.has_navigators for frames in slices), slices[0].shots
+    if not navigated:
+        warnings.append(
+            f"{scan.name} is EPI without usable navigator lines, so its ghost is corrected from "
+            "the image itself, once for the whole run."
+        )
+    notes = [Assumption("ghost", "linear in x", "navigators" if navigated else "the image itself")]
+    if shots is not None and shots.per_volume > 1:
+        how = f"{shots.per_volume} a volume, aligned in phase and frequency"
+        notes.append(Assumption("shots", how, "their navigators"))
+    return notes

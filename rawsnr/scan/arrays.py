@@ -1,9 +1,11 @@
 """K-space arrays as a table of lines."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rawsnr.errors import require
-from rawsnr.scan.lines import LINE, Kind
+from rawsnr.scan.lines import LINE, Kind, zero_ends
 
 _AXES = ("repetition", "slice", "partition", "line", "channel", "sample")
 _AXIS_NAMES = dict(
@@ -32,9 +34,13 @@ def arrange(name: str, array: np.ndarray, axes: list[str]) -> np.ndarray:
 
 
 def tabulate(
-    kspace: np.ndarray, kind: Kind, dwell_us: float, first_offset: int
+    kspace: np.ndarray,
+    kind: Kind,
+    dwell_us: float,
+    backward: Sequence[bool] | np.ndarray | None,
+    first_offset: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The table and the (line, channel, sample) data. All-zero lines count as not acquired."""
+    """The table and the (line, channel, sample) data, without what is zero."""
     acquired = kspace.any(axis=(-2, -1))
     samples = kspace[acquired].astype(np.complex64, copy=False)
     lines = np.zeros(len(samples), LINE)
@@ -45,8 +51,22 @@ def tabulate(
     lines["channels"], lines["samples"] = kspace.shape[-2:]
     lines["centre_partition"], lines["centre_line"] = kspace.shape[2] // 2, kspace.shape[3] // 2
     lines["centre_sample"] = kspace.shape[-1] // 2
-    # Zero-filled columns of an asymmetric echo hold no noise, so they must not count as samples.
-    columns = np.flatnonzero(samples.any(axis=(0, 1)))
-    if len(columns):
-        lines["discard_pre"], lines["discard_post"] = columns[0], kspace.shape[-1] - 1 - columns[-1]
+    if backward is not None:
+        flags = np.asarray(backward)
+        require(
+            flags.shape == kspace.shape[3:4] and np.isin(flags, (0, 1)).all(),
+            f"Say which {kind.name.lower()} lines are reversed with one True or False for each of "
+            f"the {kspace.shape[3]} phase indices.",
+        )
+        lines["reversed"] = flags[lines["line"]]
+    for polarity in (lines["reversed"], ~lines["reversed"]):
+        ends = zero_ends(np.asarray(samples.any(axis=1))[polarity])
+        lines["discard_pre"][polarity], lines["discard_post"][polarity] = ends
     return lines, samples
+
+
+def in_playing_order(lines: np.ndarray) -> np.ndarray:
+    """The table with each frame's navigators right before its image lines."""
+    apart = np.isin(lines["kind"], (Kind.REFERENCE, Kind.NOISE))
+    frame = [lines[counter] * ~apart for counter in ("partition", "slice", "repetition")]
+    return lines[np.lexsort([*frame, apart])]

@@ -9,6 +9,7 @@ MAX_SAMPLES = 32768
 MAX_MATRIX = 4096
 MAX_IMAGE_VALUES = 2**28  # read × phase × channels of one slice
 SIEMENS_BANDWIDTH = 0.793
+SIEMENS_TICK_S = 2.5e-3
 
 
 @dataclass(frozen=True)
@@ -52,18 +53,32 @@ class Header:
     fov_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
     oversampling: tuple[float, float, float] = (1.0, 1.0, 1.0)
     ramp: Ramp | None = None
+    epi: bool = False  # whatever the lines' flags say
+    turned: bool = False  # reversed lines are stored turned round, not in time order
+    polarity_known: bool = True  # else it was inferred, and navigators cannot show the ghost
+    centre_in_time: bool = False  # a reversed line's centre counts in time order
     last_line: int | None = None
     last_partition: int | None = None
     n_slices: int | None = None
     n_repetitions: int | None = None
     tr_ms: float | None = None
+    tr_is_volume: bool = False  # rather than perhaps one excitation
     te_ms: tuple[float, ...] = ()
     flip_angle: float | None = None
     noise_bandwidth: float | None = None
     noise_dwell_origin: str = "line headers"
+    noise_dwell_assumed: bool = False
+    one_dwell_for_all: bool = False  # every echo is given the first one's dwell time
+    measurement_id: str = ""
+    noise_id: str = ""  # the measurement that holds this one's noise
     receiver_band: bool = False  # lines still span the receiver filter's whole band
     prescan: bool = False
     unsupported: str | None = None
+
+    def depends_on(self, other: "Header") -> bool:
+        """Whether this names the other as its noise. Converters may lose all but an id's end."""
+        mine, theirs = (each.rpartition("_")[2] for each in (self.noise_id, other.measurement_id))
+        return bool(mine) and mine == theirs
 
 
 def check_limits(header: Header) -> str | None:

@@ -4,8 +4,6 @@ from enum import IntEnum
 
 import numpy as np
 
-TICK_S = 2.5e-3
-
 
 class Kind(IntEnum):
     IMAGE = 0
@@ -34,8 +32,9 @@ LINE = np.dtype(
         ("centre_partition", "<u2"),
         ("discard_pre", "<u2"),
         ("discard_post", "<u2"),
-        ("ticks", "<u4"),  # 2.5 ms each; 0 where the unit is unknown
+        ("ticks", "<u4"),  # the time stamp; 2.5 ms each on Siemens
         ("dwell_us", "<f4"),
+        ("path", "<u2"),  # from 1: its entry in the scan's `paths`; 0 without a trajectory
     ]
 )
 
@@ -72,3 +71,12 @@ def classify(
 def most_common(values: np.ndarray) -> int:
     """The mode of small non-negative integers."""
     return int(np.bincount(values).argmax())
+
+
+def zero_ends(nonzero: np.ndarray) -> tuple[int, int]:
+    """How many samples at each end of (line, sample) are zero in every line.
+
+    Zeros stand for samples that were not acquired. They hold no noise, so they must not count.
+    """
+    columns = np.flatnonzero(nonzero.any(axis=0))
+    return (int(columns[0]), int(nonzero.shape[1] - 1 - columns[-1])) if len(columns) else (0, 0)

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
-from rawsnr.scan.arrays import arrange, tabulate
-from rawsnr.scan.header import MAX_CHANNELS, MAX_SAMPLES, Header, Placement, check_limits
+from rawsnr.scan.arrays import arrange, in_playing_order, tabulate
+from rawsnr.scan.assumption import Assumption
+from rawsnr.scan.header import MAX_CHANNELS, MAX_SAMPLES, Header, Placement, Ramp, check_limits
 from rawsnr.scan.lines import Kind, image_lines, most_common
 from rawsnr.scan.stores import ArrayStore, LineStore
 
@@ -28,6 +29,9 @@ class Scan:
     companions: tuple["Scan", ...] = ()  # measurements in the same file that hold noise
     complete: bool = True  # the file ends as a finished measurement does
     warnings: tuple[str, ...] = ()
+    assumptions: tuple[Assumption, ...] = ()
+    alternatives: dict[str, "Scan"] = field(default_factory=dict)  # by encoding space
+    paths: tuple[np.ndarray, ...] = ()  # k of each sample along the readout, in 1 / field of view
 
     def __post_init__(self) -> None:
         excess = check_limits(self.header)
@@ -87,8 +91,13 @@ class Scan:
         voxel_mm: tuple[float, float, float] = (1.0, 1.0, 1.0),
         tr_s: float | None = None,
         channel_labels: Sequence[str] = (),
+        reversed_lines: Sequence[bool] | np.ndarray | None = None,
+        navigators: np.ndarray | None = None,
+        reversed_navigators: Sequence[bool] | np.ndarray | None = None,
+        reversed_reference: Sequence[bool] | np.ndarray | None = None,
+        ramp_us: tuple[float, float, float, float] | None = None,
     ) -> "Scan":
-        """A scan of Cartesian k-space from any source, for the inverse transform.
+        """A scan of Cartesian or EPI k-space from any source, for the inverse transform.
 
         Parameters
         ----------
@@ -103,14 +112,33 @@ class Scan:
             GRAPPA calibration lines, with the axes of `kspace` less volume.
         dwell_us, noise_dwell_us : float
             Only their ratio matters. Removing twofold oversampling doubles the dwell time.
+        reversed_lines, reversed_navigators, reversed_reference : bool, one per phase index
+            The EPI lines that were read backward. Their samples must be in time order.
+        navigators : complex array
+            Lines without phase encoding, with the axes of `kspace`; its phase axis counts them.
+        ramp_us
+            For ramp sampling: the readout gradient's ramp up, flat top and ramp down, and the
+            time from its start to the first sample. `dwell_us` must then be the true one.
         """
         default = ["volume", "slice", "channel", "phase", "read"][-np.ndim(kspace) :]
         names = axes.replace(",", " ").split() if axes else default
         arranged = arrange("kspace", kspace, names)
-        parts = [(arranged, Kind.IMAGE, dwell_us)]
+        parts = [(arranged, Kind.IMAGE, dwell_us, reversed_lines)]
+        if navigators is not None:
+            lines = arrange("navigators", navigators, names)
+            require(
+                lines.shape[:3] + lines.shape[4:] == arranged.shape[:3] + arranged.shape[4:],
+                "navigators must have the shape of kspace, apart from its phase axis.",
+            )
+            require(
+                reversed_lines is not None and reversed_navigators is not None,
+                "navigators need reversed_lines and reversed_navigators, to tell the polarities.",
+            )
+            parts.insert(0, (lines, Kind.NAVIGATOR, dwell_us, reversed_navigators))
         if reference is not None:
             kept = [axis for axis in names if axis != "volume"]
-            parts.append((arrange("reference", reference, kept), Kind.REFERENCE, dwell_us))
+            lines = arrange("reference", reference, kept)
+            parts.append((lines, Kind.REFERENCE, dwell_us, reversed_reference))
         if noise is not None:
             kept = [axis for axis in names if axis in ("channel", "phase", "read")]
             lines = arrange("noise", noise, names if np.ndim(noise) == len(names) else kept)
@@ -121,14 +149,18 @@ class Scan:
                 "noise_dwell_us; removing twofold oversampling doubles the dwell time.",
             )
             parts.append(
-                (lines, Kind.NOISE, dwell_us if noise_dwell_us is None else noise_dwell_us)
+                (lines, Kind.NOISE, dwell_us if noise_dwell_us is None else noise_dwell_us, None)
             )
-        require(min(dwell for *_, dwell in parts) > 0, "Dwell times must be positive.")
+        require(min(dwell for _, _, dwell, _ in parts) > 0, "Dwell times must be positive.")
         require(min(voxel_mm) > 0, f"voxel_mm must be positive, not {voxel_mm}.")
         require(readout_oversampling >= 1, "readout_oversampling must be 1 or more.")
         require(
             len(channel_labels) in (0, arranged.shape[-2]),
             f"There are {len(channel_labels)} labels for {arranged.shape[-2]} channels.",
+        )
+        require(
+            ramp_us is None or np.shape(ramp_us) == (4,),
+            "ramp_us takes four times: ramp up, flat top, ramp down and the first sample's delay.",
         )
         tables: list[np.ndarray] = []
         arrays = []
@@ -143,7 +175,9 @@ class Scan:
             matrix=(matrix[0], matrix[1], matrix[2]),
             fov_mm=(matrix[0] * voxel_mm[0], matrix[1] * voxel_mm[1], matrix[2] * voxel_mm[2]),
             oversampling=(readout_oversampling, 1.0, 1.0),
+            ramp=None if ramp_us is None else Ramp(*ramp_us),
             tr_ms=tr_s and tr_s * 1000,
+            tr_is_volume=True,
             noise_dwell_origin="given with the arrays",
         )
-        return cls("arrays", header, np.concatenate(tables), ArrayStore(arrays))
+        return cls("arrays", header, in_playing_order(np.concatenate(tables)), ArrayStore(arrays))

@@ -4,43 +4,55 @@ from dataclasses import replace
 
 import numpy as np
 
-from rawsnr.scan.lines import COUNTERS, Kind, image_lines
+from rawsnr.scan.lines import COUNTERS, Kind, image_lines, zero_ends
 from rawsnr.scan.model import Scan
 
-_DISCARDS = ("discard_pre", "discard_post")
-_LEAST_ACQUIRED = 4
+_LEAST_ACQUIRED = 4  # fewer are a synthetic pattern, not padding
 _MOST_LINES, _MOST_VALUES = 2**16, 2**25
+_MOST_ECHOES = 32
 
 
 def without_padding(scan: Scan) -> Scan:
-    """The scan without the lines, partitions and line ends that are zero in every volume."""
-    lines, imaging = scan.lines, image_lines(scan.lines)
+    """The scan without the lines and line ends that are zero in its first and last volume."""
+    imaging = image_lines(scan.lines)
     if not len(imaging) or scan.header.unsupported or scan.header.prescan:
         return scan
-    found = []
+    lines, found = scan.lines, []
     for counter in ("line", "partition"):
-        (first, columns), (last, _) = (_zeros(scan, imaging, counter, end) for end in (0, -1))
+        first, last = (_empty(scan, imaging, counter, end) for end in (0, -1))
         if len(empty := np.intersect1d(first, last)):
             lines = lines.copy()
             lines["kind"][imaging[np.isin(lines[counter][imaging], empty)]] = Kind.OTHER
             found.append(f"{len(empty)} {counter}s")
-        if counter == "line" and any(columns):
-            lines = lines.copy()
-            alike = imaging[lines["samples"][imaging] == lines["samples"][imaging[0]]]
-            mirrored = lines["reversed"][alike] != lines["reversed"][imaging[0]]
-            for name, own, other in zip(_DISCARDS, columns, columns[::-1], strict=True):
-                lines[name][alike] = np.maximum(lines[name][alike], np.where(mirrored, other, own))
-            found.append(f"{sum(columns)} samples a line")
-    if not found or np.array_equal(lines, scan.lines):
+    echoes, most = lines["echo"][imaging], 0
+    for echo in np.flatnonzero(np.bincount(echoes))[:_MOST_ECHOES]:
+        indices, nonzero = _frame(scan, imaging[echoes == echo], "line", 0)
+        for polarity in np.unique(lines["reversed"][indices]):
+            own = lines["reversed"][indices] == polarity
+            (pre, post), example = zero_ends(nonzero[own]), lines[indices[own][0]]
+            if pre > example["discard_pre"] or post > example["discard_post"]:
+                lines, most = lines.copy(), max(most, pre + post)
+                alike = lines["kind"] <= Kind.REFERENCE_NAVIGATOR
+                for name in ("echo", "reversed", "samples"):
+                    alike &= lines[name] == example[name]
+                lines["discard_pre"][alike] = max(pre, example["discard_pre"])
+                lines["discard_post"][alike] = max(post, example["discard_post"])
+    found += [f"{most} samples a line"] * bool(most)
+    if not found:
         return scan
     warning = f"{scan.name} stores zeros for {' and '.join(found)}, which count as not acquired."
     return replace(scan, lines=lines, warnings=(*scan.warnings, warning))
 
 
-def _zeros(
+def _empty(scan: Scan, imaging: np.ndarray, counter: str, end: int) -> np.ndarray:
+    indices, nonzero = _frame(scan, imaging, counter, end)
+    return scan.lines[counter][indices[~nonzero.any(axis=1)]]
+
+
+def _frame(
     scan: Scan, imaging: np.ndarray, counter: str, end: int
-) -> tuple[np.ndarray, tuple[int, int]]:
-    """In the first or last volume: the counter's all-zero values, and the zeros at line ends."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lines along a counter in the first or last volume, and which of their samples are not 0."""
     near = imaging[:_MOST_LINES] if end == 0 else imaging[-_MOST_LINES:]
     near = near[scan.lines["slice"][near] == scan.lines["slice"][imaging[end]]]
     lines, example = scan.lines[near], scan.lines[imaging[end]]
@@ -49,11 +61,9 @@ def _zeros(
     for name in {*COUNTERS, "samples", "channels"} - {counter, other}:
         chosen &= lines[name] == example[name]
     size = int(chosen.sum()) * int(example["samples"]) * int(example["channels"])
-    if chosen.sum() < _LEAST_ACQUIRED or size > _MOST_VALUES:
-        return np.zeros(0, int), (0, 0)
-    with np.errstate(invalid="ignore"):
-        nonzero = np.asarray(scan.read(near[chosen], corrected=False).any(axis=1))
-    rows, columns = nonzero.any(axis=1), np.flatnonzero(nonzero.any(axis=0))
-    if min(rows.sum(), len(columns)) < _LEAST_ACQUIRED:  # a synthetic pattern, not padding
-        return np.zeros(0, int), (0, 0)
-    return lines[counter][chosen][~rows], (int(columns[0]), int(nonzero.shape[1] - 1 - columns[-1]))
+    if chosen.sum() >= _LEAST_ACQUIRED and size <= _MOST_VALUES:
+        with np.errstate(invalid="ignore"):
+            nonzero = np.asarray(scan.read(near[chosen], corrected=False).any(axis=1))
+        if min(nonzero.any(axis=axis).sum() for axis in (0, 1)) >= _LEAST_ACQUIRED:
+            return near[chosen], nonzero
+    return near[:0], np.zeros((0, 0), bool)

@@ -13,7 +13,7 @@ class Design:
 
     @classmethod
     def polynomial(cls, volumes: np.ndarray, degree: int) -> "Design":
-        time = np.linspace(-1, 1, len(volumes))
+        time = 2 * (volumes - volumes[0]) / max(np.ptp(volumes), 1) - 1
         return cls(volumes, np.polynomial.legendre.legvander(time, min(degree, len(volumes))))
 
     def with_confounds(self, confounds: np.ndarray) -> "Design":

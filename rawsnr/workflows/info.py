@@ -1,15 +1,16 @@
-"""`rawsnr info`: what a raw file holds, from its headers alone."""
+"""`rawsnr info`: what a raw file holds."""
 
 from typing import Any
 
 import numpy as np
 
+from rawsnr.engine.opening import open_series
 from rawsnr.engine.options import LAYOUT, Options, Source
 from rawsnr.errors import RawSnrError
 from rawsnr.io.summaries import plain
 from rawsnr.noise.measure import find_noise_lines
 from rawsnr.recon.correction import check_factors
-from rawsnr.sampling.plan import check_reference, lay_out
+from rawsnr.sampling.plan import check_reference
 from rawsnr.scan.lines import Kind, image_lines, most_common
 from rawsnr.scan.model import Scan
 
@@ -18,10 +19,11 @@ def describe_scan(scan: Source, **options: Any) -> dict[str, Any]:
     """What `rawsnr info --json` prints. `options` are `measurement`, `averages` and `repeats`."""
     settings = Options.parse(options, LAYOUT)
     scan = settings.open(scan)
-    header, warnings = scan.header, list(scan.warnings)
+    header, warnings = scan.header, list[str]()
     series, reason = [], None
     try:
-        layouts = lay_out(scan, settings.averages, settings.repeats, warnings)
+        opened = open_series(scan, settings, warnings)
+        scan, layouts = opened.scan, opened.layouts
         series = [layout.summary() for layout in layouts]
         check_factors(scan)
         for layout in layouts:

@@ -7,7 +7,7 @@ import numpy as np
 from rawsnr.engine.noise_source import compare_b, read_noise, with_overrides
 from rawsnr.engine.options import NOISE, Options, Source, described
 from rawsnr.engine.result import Contents, NoiseResult
-from rawsnr.io.detect import file_kind
+from rawsnr.io.detect import RAW_KINDS, file_kind
 from rawsnr.scan.model import Scan
 
 
@@ -22,10 +22,12 @@ def estimate_noise(scan: Source, **options: Any) -> NoiseResult:
     """
     settings = Options.parse(options, (*NOISE, "measurement"))
     contents = Contents("noise", [described(scan)], settings.summary())
-    if not isinstance(scan, Scan) and file_kind(scan) != "npz":
+    if not isinstance(scan, Scan) and file_kind(scan) in RAW_KINDS:
         scan = settings.open(scan)
     warnings = contents.warnings
-    measurement = with_overrides(read_noise(scan, None, warnings), settings, warnings)
+    measurement = with_overrides(
+        read_noise(scan, None, settings.noise_dwell, warnings), settings, warnings
+    )
     model = measurement.model
     derived, measured = compare_b(measurement, warnings) or (None, None)
     contents.entries["noise"] = model.summary() | {

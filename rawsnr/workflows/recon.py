@@ -38,7 +38,7 @@ def reconstruct(scan: Source, *, channel_images: bool = False, **options: Any) -
     contents = study.contents
     contents.settings["channel_images"] = channel_images
     given = given_regions(study)
-    wanted = Wanted(thermal=False, series=True, channel_images=channel_images)
+    wanted = Wanted(thermal=False, series=True, channel_images=channel_images, foreign=True)
     for analysis, masks in zip(analyse(study, wanted), given, strict=True):
         run, mean = analysis.run, analysis.raw["mean"]
         contents.add_maps(

@@ -10,7 +10,7 @@ import numpy as np
 
 from rawsnr.errors import RawSnrError
 from rawsnr.io.mrd.acquisitions import Batch, assemble
-from rawsnr.io.mrd.header import MAX_XML_BYTES
+from rawsnr.io.mrd.header import MAX_XML_BYTES, number, parse_xml
 from rawsnr.io.mrd.heap import POINTER, Heap, is_direct, record_offsets
 from rawsnr.io.readahead import Peeker
 from rawsnr.scan.model import Scan
@@ -21,6 +21,10 @@ _FILTERED_BATCH = 128
 _LOST = "is truncated or damaged: the samples of {} acquisitions are missing"
 # What h5py raises on a damaged file.
 _HDF5_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, IndexError)
+
+
+class _UnsetSizesError(Exception):
+    pass
 
 
 @dataclass
@@ -35,8 +39,22 @@ class RecordStore(LineStore):
     ) -> Block:
         numbers, order = np.unique(offsets, return_inverse=True)
         with _open(self.path) as file:
-            samples = np.stack(file[self.dataset][numbers]["data"]).astype(np.float32)
+            samples = np.stack(list(map(_floats, _take(file[self.dataset], numbers)["data"])))
         return Block.of(samples.view(np.complex64).reshape(-1, n_channels, n_samples)[order])
+
+
+def _take(records: h5py.Dataset, chosen: np.ndarray | slice) -> np.ndarray:
+    """Records of a list that some writers store as a row or a column."""
+    along = int(np.argmax(records.shape))
+    return records[tuple(chosen if axis == along else 0 for axis in range(records.ndim))]
+
+
+def _floats(data: np.ndarray) -> np.ndarray:
+    """Real and imaginary parts in turn, whichever type holds them."""
+    if data.dtype.names:
+        data = data[data.dtype.names[0]] + 1j * data[data.dtype.names[1]]
+    with np.errstate(over="ignore", invalid="ignore"):
+        return data.astype(np.complex64 if data.dtype.kind == "c" else "f4").ravel().view("f4")
 
 
 def _open(path: Path) -> h5py.File:
@@ -65,6 +83,11 @@ def read_hdf5(path: Path) -> dict[str, Scan]:
             return {name: _scan(path, file[name], Peeker(raw)) for name in groups}
     except RawSnrError:
         raise
+    except _UnsetSizesError:
+        raise RawSnrError(
+            f"{path}: its acquisitions leave number_of_samples and active_channels at 0, and "
+            "nothing else gives the channel count. Fill them in when converting."
+        ) from None
     except _HDF5_ERRORS as error:
         raise RawSnrError(
             f"{path}: this HDF5 file is truncated or damaged, or is not ISMRMRD ({error}). Copy "
@@ -88,20 +111,30 @@ def _scan_groups(file: h5py.File) -> list[str]:
 
 def _scan(path: Path, group: h5py.Group, peeker: Peeker) -> Scan:
     records = group["data"]
-    if records.ndim != 1 or not {"head", "data"} <= set(records.dtype.names or ()):
+    is_list = records.ndim and records.size == max(records.shape)
+    if not is_list or not {"head", "data"} <= set(records.dtype.names or ()):
         raise ValueError("its 'data' is not a list of acquisitions")
-    if len(records) > peeker.size // 16:
-        raise ValueError(f"it claims {len(records)} acquisitions, more than the file can hold")
+    if records.size > peeker.size // 16:
+        raise ValueError(f"it claims {records.size} acquisitions, more than the file can hold")
     problems: list[str] = []
     store: LineStore
-    if is_direct(records) and h5py.check_vlen_dtype(records.dtype["data"]) == np.dtype("<f4"):
-        store, batches = FileStore(path.resolve()), _locate(records, peeker, problems)
+    arrays = {"data", "traj"} & set(records.dtype.names)
+    plain = all(h5py.check_vlen_dtype(records.dtype[name]) == np.dtype("<f4") for name in arrays)
+    xml = _xml(group["xml"], peeker)
+    n_channels = int(number(parse_xml(path, xml), ".//receiverChannels") or 0)
+    if records.ndim == 1 and plain and is_direct(records):
+        store, batches = FileStore(path.resolve()), _locate(records, peeker, n_channels, problems)
     else:
-        store, batches = RecordStore(path.resolve(), records.name), _read(records, problems)
-    return assemble(path, "HDF5", _xml(group["xml"], peeker), batches, store, problems)
+        store, batches = (
+            RecordStore(path.resolve(), records.name),
+            _read(records, n_channels, problems),
+        )
+    return assemble(path, "HDF5", xml, batches, store, problems)
 
 
 def _xml(dataset: h5py.Dataset, peeker: Peeker) -> bytes:
+    if dataset.dtype.itemsize == 1 and 1 < dataset.size <= MAX_XML_BYTES:  # a list of characters
+        return bytes(dataset[()].tobytes())
     if dataset.size != 1 or dataset.dtype.itemsize > MAX_XML_BYTES:
         raise ValueError("its 'xml' is not one string")
     if dataset.dtype.kind == "O" and is_direct(dataset) and not dataset.chunks:
@@ -116,55 +149,70 @@ def _xml(dataset: h5py.Dataset, peeker: Peeker) -> bytes:
     return bytes(np.ravel(dataset[()])[0])
 
 
-def _expected_floats(heads: np.ndarray) -> np.ndarray:
-    return 2 * heads["number_of_samples"].astype(np.int64) * heads["active_channels"]
+def _sized(heads: np.ndarray, n_floats: np.ndarray, n_channels: int) -> np.ndarray:
+    """Fill in sizes that the writer left at 0, and return how many floats each record claims."""
+    samples, channels = heads["number_of_samples"], heads["active_channels"]
+    unset = (n_floats > 0) & ((samples == 0) | (channels == 0))
+    if unset.any():
+        values, known = n_floats[unset] // 2, samples[unset].astype(int)
+        stated = np.where(channels[unset], channels[unset], heads["available_channels"][unset])
+        counts = np.where(known, values // known.clip(1), np.where(stated, stated, n_channels))
+        if not counts.all() or np.any(values % counts) or np.any(values // counts >= 2**16):
+            raise _UnsetSizesError
+        samples[unset], channels[unset] = values // counts, counts
+    return 2 * samples.astype(np.int64) * channels
 
 
-def _locate(records: h5py.Dataset, peeker: Peeker, problems: list[str]) -> Iterator[Batch]:
+def _locate(
+    records: h5py.Dataset, peeker: Peeker, n_channels: int, problems: list[str]
+) -> Iterator[Batch]:
     fields, size = records.dtype.fields, records.id.get_type().get_size()
     if size > 4096:
         raise ValueError("its acquisitions have an unknown layout")
+    names = [name for name in ("head", "data", "traj") if name in fields]
     on_disk = np.dtype(
         {
-            "names": ["head", "data"],
-            "formats": [fields["head"][0], POINTER],
-            "offsets": [fields["head"][1], fields["data"][1]],
+            "names": names,
+            "formats": [fields["head"][0], POINTER, POINTER][: len(names)],
+            "offsets": [fields[name][1] for name in names],
             "itemsize": size,
         }
     )
     heap, lost = Heap(peeker), 0
+
+    def trajectories(pointers: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        for index in np.flatnonzero(pointers["count"]).tolist():
+            count, collection, item = pointers[index].tolist()
+            if (offset := heap.locate(collection, item, 4 * count)) >= 0:
+                yield index, np.frombuffer(peeker.read(offset, 4 * count), "<f4")
+
     positions = record_offsets(records, size) if len(records) else np.zeros(0, int)
     for first in range(0, len(positions), _BATCH):
-        batch = positions[first : first + _BATCH].tolist()
-        peeker.read_ahead(batch[0], 3 * _BATCH)
-        table = np.frombuffer(
-            b"".join(peeker.read(at, size).ljust(size, b"\0") for at in batch), on_disk
-        )
+        batch = positions[first : first + _BATCH]
+        peeker.read_ahead(int(batch[0]), 3 * _BATCH)
+        raw = bytearray().join(peeker.read(at, size).ljust(size, b"\0") for at in batch.tolist())
+        table = np.frombuffer(raw, on_disk)
         pointers = table["data"]
-        n_bytes = (4 * _expected_floats(table["head"])).tolist()
-        offsets = np.array(
-            list(
-                map(
-                    heap.locate,
-                    pointers["collection"].tolist(),
-                    pointers["object"].tolist(),
-                    n_bytes,
-                )
-            )
-        )
-        lost += int(np.sum(offsets < 0))
-        yield table["head"][offsets >= 0], offsets[offsets >= 0]
+        n_bytes = 4 * _sized(table["head"], pointers["count"], n_channels)
+        places = (each.tolist() for each in (pointers["collection"], pointers["object"], n_bytes))
+        offsets = np.array(list(map(heap.locate, *places)))
+        whole = (offsets >= 0) | ((n_bytes == 0) & (table["head"]["flags"] > 0))
+        lost += int(np.sum(~whole))
+        courses = trajectories(table["traj"][whole]) if "traj" in names else ()
+        yield Batch(table["head"][whole], offsets[whole], courses)
     if lost:
         problems.append(_LOST.format(lost))
 
 
-def _read(records: h5py.Dataset, problems: list[str]) -> Iterator[Batch]:
+def _read(records: h5py.Dataset, n_channels: int, problems: list[str]) -> Iterator[Batch]:
     lost = 0
-    for first in range(0, len(records), _FILTERED_BATCH):
+    for first in range(0, records.size, _FILTERED_BATCH):
         # Reading the 'head' field alone would leak the samples.
-        batch = records[first : first + _FILTERED_BATCH]
-        whole = np.array([len(data) for data in batch["data"]]) == _expected_floats(batch["head"])
+        batch = _take(records, slice(first, first + _FILTERED_BATCH))
+        n_floats = np.array([len(_floats(data)) for data in batch["data"]])
+        whole = n_floats == _sized(batch["head"], n_floats, n_channels)
         lost += int(np.sum(~whole))
-        yield batch["head"][whole], first + np.flatnonzero(whole)
+        courses = enumerate(batch["traj"][whole]) if "traj" in (batch.dtype.names or ()) else ()
+        yield Batch(batch["head"][whole], first + np.flatnonzero(whole), courses)
     if lost:
         problems.append(_LOST.format(lost))

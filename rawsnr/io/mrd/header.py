@@ -10,11 +10,14 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+import numpy as np
+
 from rawsnr.errors import RawSnrError
 from rawsnr.io.twix.header import PRESCAN_DWELL_US
 from rawsnr.scan.header import Header, Ramp
 
 MAX_XML_BYTES = 16 * 2**20
+_ROUNDING = 0.995  # headers round fields of view to whole millimetres
 
 
 def parse_xml(path: Path, xml: bytes) -> Element:
@@ -60,14 +63,22 @@ def _parameters(node: Element | None) -> dict[str, float]:
     return {_text(child, "name"): number(child, "value") or 0.0 for child in children}
 
 
-def limit(root: Element, counter: str, which: str) -> int | None:
-    value = number(root.find("encoding"), f"encodingLimits/{counter}/{which}")
+def limit(encoding: Element | None, counter: str, which: str) -> int | None:
+    value = number(encoding, f"encodingLimits/{counter}/{which}")
     return int(value) if value is not None and 0 <= value < 2**16 else None
 
 
-def describe(root: Element, container: str, n_samples: int) -> Header:
-    """The header. `n_samples` is an image line's length."""
-    encoding = root.find("encoding")
+def is_siemens(root: Element) -> bool:
+    return "siemens" in _text(root, "acquisitionSystemInformation/systemVendor").lower()
+
+
+def table_move(root: Element) -> np.ndarray:
+    place = "measurementInformation/relativeTablePosition"
+    return np.array([number(root, f"{place}/{axis}") or 0.0 for axis in "xyz"])
+
+
+def describe(root: Element, encoding: Element, container: str, n_samples: int) -> Header:
+    """The header of one encoding space, as stated. `n_samples` is an image line's length."""
 
     def triple(space: str, quantity: str) -> list[float]:
         return [number(encoding, f"{space}/{quantity}/{axis}") or 0.0 for axis in "xyz"]
@@ -81,20 +92,23 @@ def describe(root: Element, container: str, n_samples: int) -> Header:
     for axis in range(3):
         matrix[axis], fov[axis] = matrix[axis] or encoded[axis], fov[axis] or encoded_fov[axis]
         if fov[axis] and encoded_fov[axis]:
-            oversampling[axis] = max(encoded_fov[axis] / fov[axis], 1.0)
+            ratio = encoded_fov[axis] / fov[axis]
+            oversampling[axis] = 1.0 if _ROUNDING < ratio < 1 or ratio < 0 else ratio
         elif matrix[axis]:
             oversampling[axis] = max(encoded[axis] / matrix[axis], 1.0)
-    trajectory = _text(root, "encoding/trajectory").lower() or "cartesian"
+    trajectory = _text(encoding, "trajectory").lower() or "cartesian"
     if trajectory == "epi" and oversampling[0] == 1 and n_samples == 2 * encoded[0]:
         oversampling[0] = 2.0  # the Siemens EPI stylesheet leaves the oversampling out
     if encoded[2] <= 1:
         oversampling[2] = 1.0
 
     system = "acquisitionSystemInformation"
-    siemens = "siemens" in _text(root, f"{system}/systemVendor").lower()
+    siemens = is_siemens(root)
     protocol = _text(root, "measurementInformation/protocolName")
-    ramp = _ramp(root)
-    last_slice, last_repetition = (limit(root, name, "maximum") for name in ("slice", "repetition"))
+    ramp = _ramp(encoding)
+    last_slice, last_repetition = (
+        limit(encoding, name, "maximum") for name in ("slice", "repetition")
+    )
     bandwidth = number(root, f"{system}/relativeReceiverNoiseBandwidth")
     tr_ms = number(root, "sequenceParameters/TR")
     date = _text(root, "measurementInformation/seriesDate") or _text(root, ".//studyDate")
@@ -111,8 +125,9 @@ def describe(root: Element, container: str, n_samples: int) -> Header:
         fov_mm=(fov[0], fov[1], fov[2]),
         oversampling=(oversampling[0], oversampling[1], oversampling[2]),
         ramp=ramp,
-        last_line=limit(root, "kspace_encoding_step_1", "maximum") or None,
-        last_partition=limit(root, "kspace_encoding_step_2", "maximum") or None,
+        epi=trajectory == "epi",
+        last_line=limit(encoding, "kspace_encoding_step_1", "maximum") or None,
+        last_partition=limit(encoding, "kspace_encoding_step_2", "maximum") or None,
         n_slices=last_slice + 1 if last_slice else None,
         n_repetitions=last_repetition + 1 if last_repetition else None,
         tr_ms=tr_ms if tr_ms and tr_ms > 0 else None,
@@ -120,14 +135,25 @@ def describe(root: Element, container: str, n_samples: int) -> Header:
         flip_angle=number(root, "sequenceParameters/flipAngle_deg"),
         noise_bandwidth=bandwidth if bandwidth and 0.3 < bandwidth < 1.2 else None,
         noise_dwell_origin="line headers" + (", as the converter assumed it" if siemens else ""),
+        noise_dwell_assumed=siemens,
+        one_dwell_for_all=siemens,
+        measurement_id=_text(root, "measurementInformation/measurementID"),
+        noise_id=next(
+            (
+                _text(each, "measurementID")
+                for each in root.iterfind("measurementInformation/measurementDependency")
+                if _text(each, "dependencyType").lower() == "noise"
+            ),
+            "",
+        ),
         receiver_band=siemens and "pulseq" in protocol.lower(),  # which need not oversample
         prescan=protocol in PRESCAN_DWELL_US,
-        unsupported=_unsupported(root, trajectory, ramp),
+        unsupported=_unsupported(root, trajectory, ramp) or _folded(encoding, oversampling[1]),
     )
 
 
-def _ramp(root: Element) -> Ramp | None:
-    timing = _parameters(root.find("encoding/trajectoryDescription"))
+def _ramp(encoding: Element) -> Ramp | None:
+    timing = _parameters(encoding.find("trajectoryDescription"))
     if not timing.get("flatTopTime") or not timing.get("rampUpTime"):
         return None
     up, flat = timing["rampUpTime"], timing["flatTopTime"]
@@ -139,8 +165,18 @@ def _ramp(root: Element) -> Ramp | None:
 def _unsupported(root: Element, trajectory: str, ramp: Ramp | None) -> str | None:
     user = {name.lower(): value for name, value in _parameters(root.find("userParameters")).items()}
     factor = number(root, ".//multiband/multiband_factor") or user.get("multibandfactor", 1)
+    if "cmrr_mb" in _text(root, "measurementInformation/sequenceName").lower():
+        factor = max(factor, user.get("swipmemblock.alfree[13]", 1))
     if factor > 1:
         return f"multiband (simultaneous multi-slice, factor {factor:g})"
     if trajectory not in ("cartesian", "epi") and ramp is None:
         return f"non-Cartesian ({trajectory[:40]})"
+    return None
+
+
+def _folded(encoding: Element, coverage: float) -> str | None:
+    """Some converters count only the acquired lines, and shrink the field of view to match."""
+    factor = number(encoding, "parallelImaging/accelerationFactor/kspace_encoding_step_1") or 1
+    if factor > 1 and coverage < 0.9:
+        return f"folded (accelerated {factor:g}-fold by a smaller encoded field of view)"
     return None

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterator
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -15,32 +16,29 @@ from rawsnr.scan.model import Scan
 from rawsnr.scan.stores import FileStore
 
 _CONFIG_FILE, _CONFIG_TEXT, _HEADER, _CLOSE, _TEXT = 1, 2, 3, 4, 5
-_ACQUISITION, _IMAGE, _WAVEFORM = 1008, 1022, 1026
+_ACQUISITION, _IMAGE, _WAVEFORM, _ARRAY = 1008, 1022, 1026, 1030
 _HEAD_BYTES = 340
 _SIZES = struct.Struct("<H34xH2xH136xH")  # message, samples, channels, trajectory dimensions
-_IMAGE_ITEM_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}
+_ITEM_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}
 _BATCH = 512
+_MOST_MEASUREMENTS = 64
 
 
 def read_stream(path: Path) -> dict[str, Scan]:
+    """Every measurement by number: converters append one stream to another."""
+    scans: dict[str, Scan] = {}
     with path.open("rb", buffering=0) as file:
-        peeker = Peeker(file)
-        position = 0
-        while (start := peeker.read(position, 2 + _HEAD_BYTES))[:2] != struct.pack("<H", _HEADER):
-            length = _other_message_length(start.ljust(_HEAD_BYTES, b"\0"))
-            if not length:
-                break
-            position += length
-        length = int.from_bytes(start[2:6], "little")
-        xml = peeker.read(position + 6, length) if length <= MAX_XML_BYTES else b""
-        if start[:1] != bytes([_HEADER]) or not 0 < length == len(xml):
-            raise RawSnrError(
-                f"{path}: this ISMRMRD stream is truncated or damaged before the end of its XML "
-                "header. Convert the scan again."
-            )
-        problems: list[str] = []
-        batches = _acquisitions(peeker, position + 6 + length, problems)
-        return {"1": assemble(path, "stream", xml, batches, FileStore(path.resolve()), problems)}
+        stream = _Stream(Peeker(file))
+        while len(scans) < _MOST_MEASUREMENTS and (xml := stream.header()):
+            problems: list[str] = []
+            batches, store = stream.acquisitions(problems), FileStore(path.resolve())
+            scans[str(len(scans) + 1)] = assemble(path, "stream", xml, batches, store, problems)
+    if not scans:
+        raise RawSnrError(
+            f"{path}: this ISMRMRD stream is truncated or damaged before the end of its XML "
+            "header. Convert the scan again."
+        )
+    return scans
 
 
 def _other_message_length(start: bytes) -> int:
@@ -48,43 +46,84 @@ def _other_message_length(start: bytes) -> int:
     message = int.from_bytes(start[:2], "little")
     if message == _CONFIG_FILE:
         return 2 + 1024
-    if message in (_CONFIG_TEXT, _HEADER, _TEXT):
+    if message in (_CONFIG_TEXT, _TEXT):
         return 6 + int.from_bytes(start[2:6], "little")
     if message == _WAVEFORM:
         samples, channels = struct.unpack_from("<HH", start, 2 + 28)
         return 2 + 40 + 4 * samples * channels
     if message == _IMAGE:
         item, x, y, z, channels, attributes = struct.unpack_from("<2xH12x3H12xH162xQ", start, 2)
-        return 2 + 206 + attributes + _IMAGE_ITEM_BYTES.get(item, 0) * x * y * z * channels
+        return 2 + 206 + attributes + _ITEM_BYTES.get(item, 0) * x * y * z * channels
+    if message == _ARRAY:
+        item, _, n_axes = struct.unpack_from("<3H", start, 2)
+        if item in _ITEM_BYTES and n_axes <= 32:
+            return (
+                8
+                + 8 * n_axes
+                + _ITEM_BYTES[item] * prod(struct.unpack_from(f"<{n_axes}Q", start, 8))
+            )
     return 0
 
 
-def _acquisitions(peeker: Peeker, position: int, problems: list[str]) -> Iterator[Batch]:
-    heads: list[bytes] = []
-    offsets: list[int] = []
-    while True:
-        start = peeker.read(position, 2 + _HEAD_BYTES).ljust(2 + _HEAD_BYTES, b"\0")
-        message, samples, channels, dimensions = _SIZES.unpack_from(start)
-        samples_at = position + len(start) + 4 * dimensions * samples
-        is_line = message == _ACQUISITION
-        end = (
-            samples_at + 8 * samples * channels
-            if is_line
-            else position + _other_message_length(start)
+class _Stream:
+    def __init__(self, peeker: Peeker) -> None:
+        self._peeker, self._position = peeker, 0
+
+    def _peek(self) -> bytes:
+        return self._peeker.read(self._position, 2 + _HEAD_BYTES).ljust(2 + _HEAD_BYTES, b"\0")
+
+    def header(self) -> bytes | None:
+        """The next XML header, if only other messages come before it."""
+        while length := _other_message_length(start := self._peek()):
+            self._position += length
+        message, length = struct.unpack_from("<HI", start)
+        if message != _HEADER or length > MAX_XML_BYTES:
+            return None
+        xml = self._peeker.read(self._position + 6, length)
+        self._position += 6 + length
+        return xml if len(xml) == length else None
+
+    def acquisitions(self, problems: list[str]) -> Iterator[Batch]:
+        peeker = self._peeker
+        heads: list[bytes] = []
+        offsets: list[int] = []
+        while True:
+            position, start = self._position, self._peek()
+            message, samples, channels, dimensions = _SIZES.unpack_from(start)
+            samples_at = position + len(start) + 4 * dimensions * samples
+            is_line = message == _ACQUISITION
+            end = samples_at + 8 * samples * channels
+            end = end if is_line else position + _other_message_length(start)
+            if not position < end <= peeker.size:
+                break
+            if is_line:
+                if len(heads) == 16 * _BATCH:
+                    yield self._batch(heads, offsets)
+                    heads, offsets = [], []
+                heads.append(start[2:])
+                offsets.append(samples_at)
+                if not len(heads) % _BATCH:
+                    peeker.read_ahead(position, _BATCH)
+            self._position = end
+        if message == _CLOSE:
+            self._position += 2
+        elif message != _HEADER:
+            problems.append(
+                f"is damaged, or holds a message of unknown kind ({message}); nothing after it can "
+                "be read"
+                if message and end == position and position + 2 < peeker.size
+                else "is truncated or damaged: the stream ends without its closing message"
+            )
+            if heads and not any(peeker.read(position - 16, 16)):
+                del heads[-1], offsets[-1]  # a zero-filled tail began inside this line
+        yield self._batch(heads, offsets)
+
+    def _batch(self, raw: list[bytes], offsets: list[int]) -> Batch:
+        heads = np.frombuffer(b"".join(raw), acquisition_header_dtype)
+        sizes = 4 * heads["trajectory_dimensions"].astype(int) * heads["number_of_samples"]
+        courses = (
+            (index, np.frombuffer(self._peeker.read(offsets[index] - size, size), "<f4"))
+            for index, size in enumerate(sizes.tolist())
+            if size
         )
-        if not position < end <= peeker.size:
-            break
-        if is_line:
-            if len(heads) == 16 * _BATCH:
-                yield np.frombuffer(b"".join(heads), acquisition_header_dtype), np.array(offsets)
-                heads, offsets = [], []
-            heads.append(start[2:])
-            offsets.append(samples_at)
-            if not len(heads) % _BATCH:
-                peeker.read_ahead(position, _BATCH)
-        position = end
-    if message != _CLOSE:
-        problems.append("is truncated or damaged: the stream ends without its closing message")
-        if heads and not any(peeker.read(position - 16, 16)):
-            del heads[-1], offsets[-1]  # a zero-filled tail began inside this line
-    yield np.frombuffer(b"".join(heads), acquisition_header_dtype), np.array(offsets, np.int64)
+        return Batch(heads, np.array(offsets, np.int64), courses)

@@ -62,6 +62,7 @@ def describe(protocol: Protocol, name: str, layout: str, n_samples: int) -> Head
         fov_mm=(fov[0], fov[1], fov[2]),
         oversampling=oversampling,
         ramp=_ramp(protocol),
+        epi=bool(re.search(r"ep[23]d|ep_seg", protocol.setting_text("tSequenceFileName"))),
         last_line=last(protocol.parameter("iNoOfFourierLines")),
         last_partition=last(protocol.parameter("iNoOfFourierPartitions")),
         n_slices=int(n_slices) if n_slices and not pulseq else None,
@@ -69,9 +70,31 @@ def describe(protocol: Protocol, name: str, layout: str, n_samples: int) -> Head
         tr_ms=tr_us[0] / 1000 if tr_us and not pulseq else None,
         te_ms=() if pulseq else tuple(te / 1000 for te in protocol.settings("alTE")),
         flip_angle=None if pulseq else protocol.setting("adFlipAngleDegree", 0),
+        noise_dwell_assumed=True,
+        noise_id=_noise_id(protocol),
         receiver_band=True,
         prescan=name in PRESCAN_DWELL_US,
         unsupported=_unsupported(protocol),
+    )
+
+
+def _noise_id(protocol: Protocol) -> str:
+    """The dependencies are the RF map, the sensitivity map and the noise; 0 is none."""
+    ids = protocol.parameter_numbers("ReconMeasDependencies")[1:3]
+    return next((f"{each:.0f}" for each in reversed(ids) if each > 0), "")
+
+
+def table_move(protocol: Protocol) -> np.ndarray:
+    """How far the table moved since the landmark, in patient LPS. DICOM positions include it."""
+    return np.array(
+        [
+            protocol.setting(f"lScanRegionPos{axis}")
+            or protocol.setting(f"dScanRegionPos{axis}")
+            or protocol.parameter(f"lGlobalTablePos{axis}")
+            or protocol.parameter(f"GlobalTablePos{axis}")
+            or 0.0
+            for axis in ("Sag", "Cor", "Tra")
+        ]
     )
 
 
@@ -96,8 +119,9 @@ def _ramp(protocol: Protocol) -> Ramp | None:
 def _unsupported(protocol: Protocol) -> str | None:
     sequence = protocol.setting_text("tSequenceFileName").lower().rpartition("\\")[2]
     factor = protocol.setting("sSliceAcceleration", "lMultiBandFactor") or 1
-    if "cmrr" in sequence:
-        factor = max(factor, protocol.parameter("alICEProgramPara", 11) or 1)
+    if "cmrr_mb" in sequence:
+        free = (protocol.setting(f"sWi{p}MemBlock", "alFree", 13) or 1 for p in "pP")
+        factor = max(factor, protocol.parameter("alICEProgramPara", 11) or 1, *free)
     trajectory = int(protocol.setting("sKSpace", "ucTrajectory") or 1)
     if re.search(r"(^|[^a-z])(svs|csi|mrsi)([^a-z]|$)", sequence):
         return "spectroscopy"

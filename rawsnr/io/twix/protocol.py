@@ -17,7 +17,8 @@ _VB_CORRECTION_ROW = re.compile(rf"\{{\s*\{{\s*([-+.\deE]+)\s*\}}\s*{_NUMBER}\s*
 # Indices are bounded because the parser makes a list of that length.
 _WANTED_LINES = re.compile(
     r"^((?:sKSpace|sSliceArray|sSliceAcceleration|sRXSPEC|alT[RE]|adFlip|lRepetitions|"
-    r"a?sCoilSelectMeas)(?:[\w.]{1,200}+|\[\d{1,3}\]){0,8})[ \t]*=[ \t]*(\S{1,200})",
+    r"a?sCoilSelectMeas|sWi[pP]MemBlock|[ld]ScanRegionPos|sPat)(?:[\w.]{1,200}+|"
+    r"\[\d{1,3}\]){0,8})[ \t]*=[ \t]*(\S{1,200})",
     re.MULTILINE,
 )
 
@@ -107,6 +108,12 @@ class Protocol:
         value = self._parameter(name)
         values = value if isinstance(value, list) else str(value).split()
         return _to_number(values[index]) if index < len(values) else None
+
+    def parameter_numbers(self, name: str) -> list[float]:
+        """The numbers of an XProtocol array, past any comment that it opens with."""
+        found = re.search(rf'\."{name}">\s*\{{([^}}]{{0,2000}})', self.buffers.get("Meas", ""))
+        words = re.sub(r'<\w+>\s*("[^"]*"|\S+)', "", found[1]).split() if found else []
+        return [number for number in map(_to_number, words) if number is not None]
 
     def parameter_text(self, name: str) -> str:
         return str(self._parameter(name) or "")

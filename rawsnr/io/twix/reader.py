@@ -8,15 +8,16 @@ import numpy as np
 
 from rawsnr.errors import RawSnrError
 from rawsnr.io.readahead import Peeker
-from rawsnr.io.twix.header import coil_elements, describe, is_pulseq, noise_dwell
+from rawsnr.io.twix.header import coil_elements, describe, is_pulseq, noise_dwell, table_move
 from rawsnr.io.twix.lines import VB, VD, Layout, channel_ids, index_lines
 from rawsnr.io.twix.protocol import Protocol
+from rawsnr.scan.geometry import with_table_move
 from rawsnr.scan.lines import image_lines, most_common, noise_lines
 from rawsnr.scan.model import Scan
 from rawsnr.scan.stores import FileStore
 
 MAX_PROTOCOL_BYTES = 64 * 2**20
-_RAID_ENTRY = struct.Struct("<8xQQ64x64s")  # the skipped 64 bytes are the patient's name
+_RAID_ENTRY = struct.Struct("<I4xQQ64x64s")  # the skipped 64 bytes are the patient's name
 _ENDINGS = {
     "no end marker": "has no end marker (ACQEND), so it may be aborted or copied in part",
     "cut": "is truncated: it ends in the middle of a line",
@@ -31,17 +32,19 @@ def read_twix(path: Path) -> dict[str, Scan]:
         peeker = Peeker(file)
         first, count = struct.unpack("<II", peeker.read(0, 8))
         if peeker.read(8, 4).isalpha() and first > 32:
-            return {"1": _measurement(path, peeker, VB, 0, peeker.size, "")}
+            return {"1": _measurement(path, peeker, VB, 0, peeker.size, "", 0)}
         table = peeker.read(8, count * _RAID_ENTRY.size)
         if len(table) < count * _RAID_ENTRY.size:
             raise _cut_short(path)
         entries = list(_RAID_ENTRY.iter_unpack(table))
-        following = [offset for offset, *_ in entries[1:]] + [peeker.size]
+        following = [offset for _, offset, *_ in entries[1:]] + [peeker.size]
         scans: dict[str, Scan] = {}
-        for (offset, length, name), limit in zip(entries, following, strict=True):
+        for (uid, offset, length, name), limit in zip(entries, following, strict=True):
             end = min(offset + length if length else limit, peeker.size)
             listed_name = name.partition(b"\0")[0].decode("latin-1")
-            scans[str(len(scans) + 1)] = _measurement(path, peeker, VD, offset, end, listed_name)
+            scans[str(len(scans) + 1)] = _measurement(
+                path, peeker, VD, offset, end, listed_name, uid
+            )
         return scans
 
 
@@ -53,7 +56,7 @@ def _cut_short(path: Path) -> RawSnrError:
 
 
 def _measurement(
-    path: Path, peeker: Peeker, layout: Layout, start: int, end: int, listed_name: str
+    path: Path, peeker: Peeker, layout: Layout, start: int, end: int, listed_name: str, uid: int
 ) -> Scan:
     header_bytes = int.from_bytes(peeker.read(start, 4), "little")
     if not 8 <= header_bytes <= min(end - start, MAX_PROTOCOL_BYTES):
@@ -91,8 +94,11 @@ def _measurement(
         if lines["corrected"].any():
             names = [element for _, element in elements]
             store.gains = protocol.correction_factors(names, int(widest["channels"]))
-    header = replace(header, channel_labels=labels, noise_dwell_origin=origin)
+    header = replace(
+        header, channel_labels=labels, noise_dwell_origin=origin, measurement_id=str(uid)
+    )
     if index.multiband and not header.unsupported:
         header = replace(header, unsupported="multiband (simultaneous multi-slice)")
     complete = index.ending == "complete"
-    return Scan(str(path), header, lines, store, index.placements, (), complete, tuple(warnings))
+    scan = Scan(str(path), header, lines, store, index.placements, (), complete, tuple(warnings))
+    return with_table_move(scan, table_move(protocol))

@@ -1,0 +1,28 @@
+"""Ghost correction for EPI without navigators."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rawsnr.recon.fourier import FourierImages
+from rawsnr.recon.grappa import unfold
+from rawsnr.sampling.odd_even import fit_odd_even
+
+# A ghost of half a percent gains more than this; less is no reason to touch the lines.
+_LEAST_GAIN = 2e-3
+
+
+def without_ghost(
+    images: FourierImages, volume: int, partition: int = 0, unfolding: np.ndarray | None = None
+) -> FourierImages:
+    """The images with one correction for the whole run, so that it adds no noise over time."""
+    if images.frames.has_navigators or not images.frames.is_bipolar:
+        return images
+    halves = np.array(images.by_polarity(volume, partition))
+    if unfolding is not None:
+        unfold(unfolding, halves)
+    with np.errstate(all="ignore"):
+        fit = fit_odd_even(*halves.reshape(2, *images.shape, -1))
+    if fit.gain < _LEAST_GAIN:
+        return images
+    return replace(images, readout=images.readout.without_ghost(fit.phase))

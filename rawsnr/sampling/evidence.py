@@ -1,0 +1,215 @@
+"""What one frame's samples say about the sampling that the headers claim."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rawsnr.sampling.counters import refuse
+from rawsnr.sampling.odd_even import fit_odd_even
+from rawsnr.scan.assumption import Assumption
+from rawsnr.scan.lines import COUNTERS, Kind, image_lines
+from rawsnr.scan.model import Scan
+
+_LEAST_LINES = 8
+_MOST_VALUES = 2**24
+_MOST_ECHOES = 32
+_CHANNELS, _COLUMNS = 8, 128  # of the image that shows which way the lines run
+# Reading lines the wrong way round raises the mean log power by 0.3 or more; noise moves it by
+# 0.01.
+_CLEAR_GAIN = 0.08
+_PEAKED = 10.0  # the centre of a line with signal, over its median power; noise stays under 4
+# At the edge of k-space only an object one voxel thin keeps so much of the centre's energy.
+_EDGE_ENERGY = 0.25
+
+
+def example_frame(scan: Scan, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices and samples of a central frame, in acquisition order and each row once.
+
+    It is the brighter of the first and the middle volume's, since either may be without RF.
+    """
+    lines = scan.lines
+    for name in ("echo", "set", "phase", "average", "samples", "channels"):
+        among = among[lines[name][among] == lines[name][among[0]]]
+    for name in ("slice", "partition"):
+        values = lines[name][among]
+        centre = lines["centre_partition"][among[0]] * (name == "partition")
+        present = np.flatnonzero(np.bincount(values))
+        among = among[
+            values == (centre if centre and centre in present else present[len(present) // 2])
+        ]
+    frames, volumes = [], lines["repetition"][among]
+    for volume in dict.fromkeys(volumes[[0, len(among) // 2]]):
+        own = among[volumes == volume]
+        own = own[np.sort(np.unique(lines["line"][own], return_index=True)[1])]
+        size = int(lines["samples"][own[0]]) * int(lines["channels"][own[0]])
+        own = own[: max(1, _MOST_VALUES // size)]
+        with np.errstate(all="ignore"):
+            samples = scan.read(own)
+            peak = np.abs(samples).max()
+        # Damaged samples get their own error later.
+        frames.append(
+            (peak, own, samples / peak) if 1e-30 < peak < 1e15 else (0, own[:0], samples[:0])
+        )
+    return max(frames, key=lambda frame: frame[0])[1:]
+
+
+def power_of(samples: np.ndarray) -> np.ndarray:
+    """(line, sample), summed over the channels."""
+    return np.square(np.abs(samples)).sum(axis=1, dtype=float)
+
+
+def has_signal(samples: np.ndarray) -> bool:
+    power = power_of(samples)
+    profile = np.convolve(power.mean(axis=0), np.ones(3) / 3, "same") if len(power) else power
+    return len(power) >= _LEAST_LINES and bool(profile.max() > _PEAKED / 2 * np.median(profile))
+
+
+def checked_sampling(scan: Scan) -> Scan:
+    """The scan with its lines' directions as the samples show them, or the reason to refuse it."""
+    imaging = image_lines(scan.lines)
+    if not len(imaging) or scan.header.unsupported or scan.header.prescan:
+        return scan
+    indices, samples = example_frame(scan, imaging)
+    informative = has_signal(samples)
+    if informative and crosses_centre(scan.lines[indices], samples):
+        raise refuse(
+            scan,
+            "non-Cartesian (every line crosses the centre of k-space, as on a radial trajectory "
+            "or without phase encoding)",
+        )
+    scan = _with_directions(scan, indices, samples if informative else None)
+    if informative:
+        scan = _with_echo_directions(_with_centres(scan, indices, samples), imaging, samples)
+    note = Assumption("trajectory", "lines of a Cartesian grid", "the header", informative or None)
+    return replace(scan, assumptions=(*scan.assumptions, note))
+
+
+def crosses_centre(lines: np.ndarray, samples: np.ndarray) -> bool:
+    power = power_of(samples)[np.argsort(lines["line"])]
+    peaks, quarter = power.max(axis=1), max(2, len(power) // 8)
+    strong = (peaks > _EDGE_ENERGY * peaks.max()) & (peaks > _PEAKED * np.median(power, axis=1))
+    return bool(strong.mean() > 0.5 and (strong[:quarter].all() or strong[-quarter:].all()))
+
+
+def _alternating(lines: np.ndarray) -> np.ndarray:
+    """Every second line of each train: a run of lines that differ only by a step of their row."""
+    steps = np.diff(lines["line"].astype(int))
+    is_navigator = np.isin(lines["kind"], (Kind.NAVIGATOR, Kind.REFERENCE_NAVIGATOR))
+    usual = np.sign(np.median(steps[steps != 0])) if steps.any() else 1
+    goes_on = np.where(
+        is_navigator[1:], is_navigator[:-1], (steps * usual > 0) & ~is_navigator[:-1]
+    )
+    for name in {*COUNTERS, "samples"} - {"line", "average"}:
+        goes_on &= lines[name][1:] == lines[name][:-1]
+    places = np.arange(len(lines))
+    return (places - np.maximum.accumulate(places * np.r_[True, ~goes_on])) % 2 == 1
+
+
+def is_mirrored(rows: np.ndarray, samples: np.ndarray, chosen: np.ndarray) -> bool | None:
+    """Whether the chosen lines run against the others as stored; None if the image cannot tell."""
+    if chosen.all() or not chosen.any() or np.ptp(rows) > 16 * len(rows):
+        return None
+    strongest = np.argsort(np.abs(samples).max(axis=(0, 2)))[-_CHANNELS:]
+    margin = max(0, samples.shape[2] - _COLUMNS) // 2
+    some = samples[:, strongest, margin : samples.shape[2] - margin]
+    step = np.gcd.reduce(rows - rows.min())
+
+    def image(lines: np.ndarray, own: np.ndarray) -> np.ndarray:
+        kspace = np.zeros((np.ptp(rows) // step + 1, *some.shape[1:]), np.complex64)
+        kspace[(rows[own] - rows.min()) // step] = lines[own]
+        return np.fft.fftshift(np.fft.fft2(kspace, axes=(0, 2)), 2).transpose(2, 0, 1)
+
+    rest = image(some, ~chosen)
+    stored, turned = (fit_odd_even(rest, image(each, chosen)) for each in (some, some[..., ::-1]))
+    return stored.blur > turned.blur if abs(stored.blur - turned.blur) > _CLEAR_GAIN else None
+
+
+def _with_directions(scan: Scan, indices: np.ndarray, samples: np.ndarray | None) -> Scan:
+    """EPI may come without flags, and with its reversed lines turned round or not."""
+    header, frame = scan.header, scan.lines[indices]
+    if len(scan.paths) or not len(frame):
+        return scan
+    flagged = bool(np.ptp(frame["reversed"].astype(int)))
+    backward = frame["reversed"] if flagged else _alternating(frame)
+    if not flagged and np.median(np.diff(indices)) > 1:  # other lines lie between: no train
+        return scan
+    mirrored = (
+        None if samples is None else is_mirrored(frame["line"].astype(int), samples, backward)
+    )
+    in_time = flagged if mirrored is None else mirrored
+    if not flagged and not (in_time or header.epi or header.ramp):
+        return scan
+    lines, warnings = scan.lines, list(scan.warnings)
+    if not flagged:
+        lines = lines.copy()
+        trains = np.flatnonzero(lines["kind"] < Kind.NOISE)
+        lines["reversed"][trains] = _alternating(lines[trains])
+        if in_time:
+            warnings.append(
+                f"{scan.name}: every second line runs backward, as in EPI, but none is flagged. "
+                "Each train is taken to start forward; if not, the image is mirrored along the "
+                "readout."
+            )
+    how = "stored in time order" if in_time else "stored turned round"
+    origin = "line flags" if flagged and in_time else "the image" if mirrored is not None else "EPI"
+    note = Assumption("reversed lines", how, origin, None if mirrored is None else True)
+    return replace(
+        scan,
+        lines=lines,
+        header=replace(header, turned=not in_time, polarity_known=flagged),
+        warnings=(*warnings,),
+        assumptions=(*scan.assumptions, note),
+    )
+
+
+def _with_centres(scan: Scan, indices: np.ndarray, samples: np.ndarray) -> Scan:
+    """A reversed line's centre counts in time order or after turning; its echo tells which."""
+    frame = scan.lines[indices]
+    backward = frame["reversed"]
+    if backward.all() or not backward.any() or scan.header.turned:
+        return scan
+    power, (ahead, behind) = (
+        power_of(samples),
+        frame["centre_sample"][[backward.argmin(), backward.argmax()]].astype(int),
+    )
+    places = np.arange(power.shape[1])
+    peaks = [
+        np.average(places, weights=power[own].sum(axis=0) ** 2) for own in (~backward, backward)
+    ]
+    found, after_turning = peaks[1] + peaks[0] - ahead, places[-1] - behind
+    in_time = ahead != behind
+    if abs(after_turning - behind) > 2:
+        in_time = abs(found - behind) < abs(found - after_turning)
+    return replace(scan, header=replace(scan.header, centre_in_time=bool(in_time and behind)))
+
+
+def _with_echo_directions(scan: Scan, imaging: np.ndarray, first: np.ndarray) -> Scan:
+    """Bipolar echoes whose flags were lost would come out mirrored."""
+    lines, echoes = scan.lines, scan.lines["echo"][imaging]
+    if (
+        not np.ptp(echoes)
+        or len(scan.paths)
+        or lines["reversed"][imaging[echoes == echoes[0]]].any()
+    ):
+        return scan
+
+    def profile(samples: np.ndarray) -> np.ndarray:
+        values = np.linalg.norm(np.fft.fft(samples), axis=0)
+        return values / np.linalg.norm(values)
+
+    wrong, expected = [], profile(first)
+    for echo in np.setdiff1d(echoes, echoes[:1])[:_MOST_ECHOES]:
+        indices, samples = example_frame(scan, imaging[echoes == echo])
+        if has_signal(samples) and samples.shape[1:] == first.shape[1:]:
+            claimed = samples[..., ::-1] if lines["reversed"][indices[0]] else samples
+            misfits = [np.sum((profile(s) - expected) ** 2) for s in (claimed, claimed[..., ::-1])]
+            wrong += [echo] * bool(misfits[0] > max(4 * misfits[1], 0.01))
+    if not wrong:
+        return scan
+    lines = lines.copy()
+    lines["reversed"] ^= np.isin(lines["echo"], wrong) & (lines["kind"] < Kind.NOISE)
+    warning = (
+        f"{scan.name}: echoes {', '.join(str(echo + 1) for echo in wrong)} run the other way than "
+        "their flags say, and are turned to match the first."
+    )
+    return replace(scan, lines=lines, warnings=(*scan.warnings, warning))

@@ -1,0 +1,57 @@
+"""The time from one volume to the next. A header's TR may be that of one excitation."""
+
+import numpy as np
+
+from rawsnr.sampling.frames import Frames
+from rawsnr.sampling.lattice import Sampling
+from rawsnr.scan.assumption import Assumption
+from rawsnr.scan.header import SIEMENS_TICK_S
+from rawsnr.scan.model import Scan
+
+_WHAT = "time per volume (s)"
+_TICKS_S = np.array([SIEMENS_TICK_S, 1e-3, 1e-6, 1e-4])  # what converters use
+# Without time stamps, a Cartesian TR this long is taken for a volume's or an echo train's.
+_LONGEST_LINE_TR_S = 0.5
+
+
+def volume_time(
+    scan: Scan, sampling: Sampling, frames: Frames
+) -> tuple[float | None, Assumption | None]:
+    header, n_volumes = scan.header, len(frames.spans)
+    nominal = header.tr_ms / 1000 if header.tr_ms else None
+    if n_volumes < 2:
+        return nominal, None
+    if header.tr_is_volume:
+        return nominal, Assumption(_WHAT, nominal, "given")
+    ticks = scan.lines["ticks"]
+    steps = np.diff(ticks[sampling.indices[frames.spans[:, 0, 0, 0]]].astype(float))
+    usual = np.sort(steps)[len(steps) // 2]
+    # Rounding to ticks averages out; a pause or midnight does not.
+    step = float(steps[np.abs(steps - usual) <= max(1, 0.01 * usual)].mean())
+    first = np.sort(sampling.indices[frames.volume(0)])
+    count = _excitations(scan.lines[first], frames)
+    if step > 0 and header.siemens:
+        measured = step * SIEMENS_TICK_S
+        agrees = nominal and abs(measured - nominal) < 0.01 * nominal + SIEMENS_TICK_S
+        value = nominal if agrees else measured
+        return value, Assumption(_WHAT, value, "the header" if agrees else "time stamps", True)
+    if nominal is None:
+        return None, None
+    if step > 0:
+        gaps = np.diff(ticks[first].astype(float))
+        between = gaps[gaps > 0.5 * gaps.max(initial=0)]
+        for per_tr in (step, step / count, *([between.mean()] if len(between) else [])):
+            if np.abs(per_tr * _TICKS_S / nominal - 1).min() < 0.02:
+                value = nominal * step / per_tr
+                return value, Assumption(_WHAT, value, "the header's TR and time stamps", True)
+    if count == 1 or (not frames.is_bipolar and nominal > _LONGEST_LINE_TR_S):
+        return nominal, Assumption(_WHAT, nominal, "the header's TR")
+    return nominal * count, Assumption(_WHAT, nominal * count, f"{count} excitations of one TR")
+
+
+def _excitations(lines: np.ndarray, frames: Frames) -> int:
+    """How often one slice is excited for a volume, given its lines in acquisition order."""
+    if not frames.is_bipolar:
+        return len(lines)
+    steps = np.diff(lines["line"].astype(int))
+    return 1 + int(np.sum(steps * np.median(steps) <= 0))
