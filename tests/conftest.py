@@ -15,6 +15,7 @@ from tests.support import Saved
 
 def pytest_addoption(parser):
     parser.addoption("--figures", action="store_true", help="list what the tests measured")
+    parser.addoption("--long", action="store_true", help="run the seeded studies at full size")
 
 
 def pytest_terminal_summary(terminalreporter, config):
@@ -116,3 +117,13 @@ def results(cli, tmp_path):
         return saved
 
     return run
+
+
+@pytest.fixture
+def draws(request):
+    """The seeds of one of a study's parts: a quick share, or all of them with --long."""
+
+    def seeds(part, n_parts, quick, whole):
+        return range(part, whole if request.config.getoption("--long") else quick, n_parts)
+
+    return seeds

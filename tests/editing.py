@@ -19,6 +19,11 @@ _FIELDS = {
     "echo": ("<u2", 60),
     "repetition": ("<u2", 64),
     "set": ("<u2", 66),
+    "ticks": ("<u4", 12),
+    "phase": ("<u2", 62),
+    "discard_pre": ("<u2", 80),
+    "discard_post": ("<u2", 82),
+    "centre_sample": ("<u2", 84),
     "position": (("<f4", 3), 100),
 }
 _HEAD = np.dtype(

@@ -10,20 +10,23 @@ import pytest
 import rawsnr
 
 LAYERS = [
-    *(
-        "version",
-        "errors",
-        "lazy",
-        "compiled",
-        "simd",
-        "parallel",
-        "grid",
-        "scan",
-        "io",
-        "noise",
-        "recon",
-    ),
-    *("stats", "combine", "models", "simulate", "report", "workflows", "cli"),
+    "version",
+    "errors",
+    "grid",
+    "runtime",
+    "scan",
+    "io",
+    "sampling",
+    "noise",
+    "recon",
+    "stats",
+    "combine",
+    "models",
+    "simulate",
+    "report",
+    "engine",
+    "workflows",
+    "cli",
 ]
 # Programs rely on these. Add to them; remove none.
 PUBLIC = {

@@ -1,14 +1,17 @@
 """Volumes that do not belong to a run's series: without RF, or before the steady state."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rawsnr.io.images import ImageSeries
 from rawsnr.sampling.plan import Layout
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.model import Scan
 from rawsnr.stats.steady_state import before_steady_state, without_rf
+
+if TYPE_CHECKING:
+    from rawsnr.io.images import ImageSeries
 
 _SLICES, _ROWS = 3, 4  # rows on each side of the centre: they hold most of the energy
 _MOST_VALUES = 2**23
@@ -108,7 +111,7 @@ def raw_levels(scan: Scan, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     return levels, is_noise
 
 
-def image_levels(run: ImageSeries) -> tuple[np.ndarray, np.ndarray]:
+def image_levels(run: "ImageSeries") -> tuple[np.ndarray, np.ndarray]:
     """Each volume's contrast along the mean image, which a noise floor does not enter."""
     n_voxels = int(np.prod(run.grid.shape))
     count = min(n_voxels, max(_MOST_VALUES // run.n_volumes, 1024))

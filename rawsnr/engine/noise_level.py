@@ -105,7 +105,8 @@ def _at(series: Series, spectra: Spectra) -> np.ndarray:
 
 def _floor(series: Series, spectra: Spectra) -> Floor:
     density = _at(series, spectra)
-    allowed = (np.abs(spectra.frequencies) <= _PASS_BAND) | (np.ptp(density) < 0.2)
+    is_even = np.ptp(density) < 0.2 and series.scan.header.oversampling[0] == 1
+    allowed = (np.abs(spectra.frequencies) <= _PASS_BAND) | is_even
     return spectra.floor(density, spectra.darkest(density, allowed))
 
 

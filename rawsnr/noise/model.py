@@ -58,7 +58,13 @@ class NoiseModel:
                 f"--noise-bandwidth is a fraction of the band, such as 0.79, not {bandwidth}.",
             )
             shape, origin = typical_filter(bandwidth), "given by the user"
-            model = replace(model, bandwidth=bandwidth, filter_shape=shape, bandwidth_origin=origin)
+            model = replace(
+                model,
+                bandwidth=bandwidth,
+                filter_shape=shape,
+                bandwidth_origin=origin,
+                dwell_assumed=False,
+            )
         return model
 
     def matched(self, name: str, n_channels: int, labels: Sequence[str]) -> "NoiseModel":

@@ -44,7 +44,9 @@ def example_frame(scan: Scan, among: np.ndarray) -> tuple[np.ndarray, np.ndarray
         size = int(lines["samples"][own[0]]) * int(lines["channels"][own[0]])
         own = own[: max(1, _MOST_VALUES // size)]
         with np.errstate(all="ignore"):
-            samples = scan.read(own)
+            samples, places = scan.read(own), np.arange(lines["samples"][own[0]])
+            pre, post = (lines[name][own, None, None] for name in ("discard_pre", "discard_post"))
+            samples = np.where((places >= pre) & (places[::-1] >= post), samples, 0)
             peak = np.abs(samples).max()
         # Damaged samples get their own error later.
         frames.append(
@@ -60,8 +62,10 @@ def power_of(samples: np.ndarray) -> np.ndarray:
 
 def has_signal(samples: np.ndarray) -> bool:
     power = power_of(samples)
-    profile = np.convolve(power.mean(axis=0), np.ones(3) / 3, "same") if len(power) else power
-    return len(power) >= _LEAST_LINES and bool(profile.max() > _PEAKED / 2 * np.median(profile))
+    if len(power) < _LEAST_LINES or power.shape[1] < _LEAST_LINES:
+        return False
+    profile = np.convolve(power.mean(axis=0), np.ones(3) / 3, "same")
+    return bool(profile.max() > _PEAKED / 2 * np.median(profile[profile > 0]))
 
 
 def checked_sampling(scan: Scan) -> Scan:
@@ -131,7 +135,9 @@ def _with_directions(scan: Scan, indices: np.ndarray, samples: np.ndarray | None
         return scan
     flagged = bool(np.ptp(frame["reversed"].astype(int)))
     backward = frame["reversed"] if flagged else _alternating(frame)
-    if not flagged and np.median(np.diff(indices)) > 1:  # other lines lie between: no train
+    if not flagged and (
+        len(frame) < 2 or np.median(np.diff(indices)) > 1
+    ):  # other lines lie between: no train
         return scan
     mirrored = (
         None if samples is None else is_mirrored(frame["line"].astype(int), samples, backward)

@@ -50,6 +50,7 @@ _RANGES = {
     "tr_s": (1e-3, 1000),
     "t1_s": (1e-3, 1000),
     "fov_mm": (1, 2000),
+    "object_size": (0.1, 2),
     "slice_mm": (0.01, 1000),
     "noise_lines": (1, 65535),
     "matrix": (8, 2048),
@@ -75,6 +76,7 @@ class Simulation:
     channels: int = 32
     coil_seed: int = 0
     subject: str = "phantom"
+    object_size: float = 1.0
     marker_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
     snr: float = 180.0
     flip_angle: float = 90.0

@@ -32,7 +32,7 @@ def anatomy(settings: Simulation, points: np.ndarray) -> tuple[np.ndarray, np.nd
         scale: float | np.ndarray, shift: tuple[float, float, float], folds: float = 0
     ) -> np.ndarray:
         """Its edge is soft enough for the grid to sample it well, also when it moves."""
-        semi_axes = _SEMI_AXES * scale * extent
+        semi_axes = _SEMI_AXES * settings.object_size * scale * extent
         radius = np.linalg.norm((points - np.array(shift) * extent) / semi_axes, axis=-1)
         if folds:
             radius += folds * np.sin(points / extent @ _FOLD_WAVES.T + [0, 1, 2]).sum(axis=-1)

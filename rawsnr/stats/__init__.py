@@ -1,7 +1,21 @@
 """Streaming statistics of time series, and the closed forms of SNR₀ and κ."""
 
-from rawsnr.stats.closed_form import kappa, snr0, thermal_sd
-from rawsnr.stats.covariance import channel_covariances
-from rawsnr.stats.slice_statistics import SliceStatistics
+from typing import TYPE_CHECKING
+
+from rawsnr.runtime.lazy import lazy_attributes
+
+if TYPE_CHECKING:
+    from rawsnr.stats.closed_form import kappa, snr0, thermal_sd
+    from rawsnr.stats.covariance import channel_covariances
+    from rawsnr.stats.slice_statistics import SliceStatistics
 
 __all__ = ["SliceStatistics", "channel_covariances", "kappa", "snr0", "thermal_sd"]
+
+__getattr__, __dir__ = lazy_attributes(
+    __name__,
+    {
+        "closed_form": ["kappa", "snr0", "thermal_sd"],
+        "covariance": ["channel_covariances"],
+        "slice_statistics": ["SliceStatistics"],
+    },
+)

@@ -46,8 +46,8 @@ def before_steady_state(levels: np.ndarray) -> int:
     if not (relaxes or (gross and excess[(start + 1) // 2 + 1] < size / 3)):
         return 0
     count = max(1, int(np.argmax(excess < size / 4)))
-    while count < start and (
-        excess[count] - np.median(excess[count + 1 : count + 9]) > max(_SETTLED, 3 * jitter)
-    ):
+    scatter = max(sd, jitter)
+    limit = max(_SETTLED, 3 * scatter, min(6 * scatter, _LEAST_EXCESS))
+    while count < start and excess[count] - np.median(excess[count + 1 : count + 9]) > limit:
         count += 1
     return min(count, start + 1, len(levels) - 2)

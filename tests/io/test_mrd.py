@@ -144,7 +144,11 @@ def test_readout_oversampling_that_was_already_removed(simulate, results):
         scan.replace("<x>384.0</x>", "<x>192.0</x>")
     saved = results("snr", run.path)
     assert snr_over_truth(saved, run) == pytest.approx(1, abs=0.015)
-    assert "taken to have been removed" in saved.warnings
+    notes = {note["what"]: note for note in saved.summary["runs"][0]["assumptions"]}
+    assert [notes["noise along the readout"][key] for key in ("value", "confirmed")] == [
+        "even",
+        True,
+    ]
 
 
 @pytest.mark.parametrize("padded", ["partial_fourier", "asymmetric_echo"])
