@@ -319,6 +319,7 @@ class OddScan:
                     samples,
                     VOXEL_MM * line.get("slice", 0),
                 )
+                record.head["dma"] = len(record.data)
                 record.head["flags"] = sum(1 << FLAGS[flag][1] for flag in line["flags"])
                 for name in set(line) - {"flags", "data"}:
                     record.head[name] = line[name]

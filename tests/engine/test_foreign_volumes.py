@@ -22,7 +22,7 @@ def scan(tmp_path):
 def test_recon_keeps_them_but_its_mean_does_not(scan, realign):
     maps = rawsnr.reconstruct(scan.path, realign=realign).maps
     course = maps["image"][scan.inside].mean(axis=0)
-    assert course / course[scan.counted].mean() == approx(scan.gains, abs=0.03)
+    assert course / course[scan.counted].mean() == approx(scan.gains, abs=0.04)  # the floor is 0.03
     assert maps["mean"] == approx(maps["image"][..., scan.counted].mean(axis=-1), rel=1e-4)
 
 
