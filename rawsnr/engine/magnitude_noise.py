@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from rawsnr.engine.analysis import Analysis, ratio
+from rawsnr.engine.image_runs import require_magnitude
 from rawsnr.engine.run import Run
 from rawsnr.engine.streaming import stream_volumes
 from rawsnr.engine.study import Study
@@ -77,7 +78,7 @@ def _open(study: Study) -> ImageSeries:
             f"{run.name} is a NIfTI image, so --noise must be one too: the no-RF run, "
             "reconstructed and scaled in the same way."
         )
-    image = open_image(path)
+    image = require_magnitude(open_image(path), study.warnings)
     require(
         image.grid.shape == run.grid.shape,
         f"{image.name} and {run.name} are on different grids ({image.grid.describe()}; "
@@ -100,8 +101,8 @@ def _require_no_signal(study: Study, name: str, power: np.ndarray, spread: np.nd
 
 
 def _check_rounding(study: Study, image: ImageSeries, variance: float) -> None:
-    step = abs(image.header.get_slope_inter()[0] or 1)
-    if image.header.get_data_dtype().kind in "iu" and step**2 / 12 > 0.02 * variance:
+    step = image.step
+    if step**2 / 12 > 0.02 * variance:
         study.warnings.append(
             f"{image.name} is stored as integers whose step ({step:.3g}) is not small beside the "
             f"noise SD ({variance**0.5:.3g}). Rounding biases every variance; raise the scale."

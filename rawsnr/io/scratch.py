@@ -1,5 +1,6 @@
 """Image series that are too long for memory, kept in the temporary folder."""
 
+import mmap
 import os
 import tempfile
 import weakref
@@ -26,7 +27,7 @@ class Scratch:
         with _explained():
             descriptor, name = tempfile.mkstemp(prefix="rawsnr-", suffix=".scratch")
             self.path = Path(name)
-            weakref.finalize(self, self.path.unlink, missing_ok=True)
+            weakref.finalize(self, _remove, self.path)
             with os.fdopen(descriptor, "wb") as file:
                 file.truncate(prod(shape) * self.dtype.itemsize)
 
@@ -56,9 +57,33 @@ class Scratch:
 
     def mapped(self) -> np.ndarray:
         """The array, read on demand. Changes to it stay in memory."""
-        array = np.memmap(self.path, self.dtype, "c", shape=self.shape)
-        array.owner = self  # type: ignore[attr-defined]
-        return array
+        with _explained(), self.path.open("rb") as file:
+            mapping = _Mapping(file.fileno(), 0, access=mmap.ACCESS_COPY)
+        mapping.owner = self
+        _MAPPINGS.add(mapping)
+        return np.ndarray(self.shape, self.dtype, mapping)
+
+
+class _Mapping(mmap.mmap):
+    """Keeps its file's owner alive, and closes first: Windows deletes no mapped file."""
+
+    owner: Scratch
+
+    def __del__(self) -> None:
+        self.close()
+
+
+_MAPPINGS: weakref.WeakSet[_Mapping] = weakref.WeakSet()
+
+
+def _remove(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+    except PermissionError:  # on Windows, when Python exits with an array still in use
+        for mapping in list(_MAPPINGS):
+            if mapping.owner.path == path:
+                mapping.close()
+        path.unlink(missing_ok=True)
 
 
 @contextmanager

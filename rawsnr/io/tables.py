@@ -1,6 +1,5 @@
 """Tables of numbers, as people and spreadsheets save them."""
 
-import codecs
 import csv
 import io
 import math
@@ -14,14 +13,9 @@ import numpy as np
 
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike, reading
+from rawsnr.io.encodings import decode
 
 MAX_TABLE_BYTES = 2**28
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -30,6 +24,10 @@ Row = tuple[int, list[str]]  # line number, cells
 
 def read_text(path: PathLike) -> str:
     """Text in any usual encoding, with plain spaces, minus signs and line ends."""
+    return _read(path)[0]
+
+
+def _read(path: PathLike) -> tuple[str, str | None]:
     path = Path(path)
     with reading(path):
         require(path.stat().st_size <= MAX_TABLE_BYTES, f"{path} is too large to be a table.")
@@ -38,18 +36,12 @@ def read_text(path: PathLike) -> str:
         not data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")),
         f"{path} is a spreadsheet or archive. Save it as CSV.",
     )
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")  # numbers and column names are ASCII in any case
+    text, guessed = decode(data)
     text = re.sub("[\ufeff\u200b]", "", text.rstrip("\0\x1a")).replace("\u2212", "-")
     text = re.sub(r"\r+\n?", "\n", re.sub("[\xa0\u202f\u2009]", " ", text))
     require("\0" not in text, f"{path} is not a text file. Save the table as CSV or TSV.")
     require(text.strip(), f"{path} is empty. Give a table with numbers.")
-    return text
+    return text, guessed
 
 
 def split_rows(text: str, separator: str) -> list[Row]:
@@ -72,6 +64,7 @@ class Table:
     names: list[str]  # in lower case, without spaces and punctuation
     rows: list[Row]
     separator: str
+    guessed_encoding: str | None = None
 
     def texts(self, name: str) -> list[str]:
         column = self.names.index(name)
@@ -130,7 +123,7 @@ class Table:
 
 def read_table(path: PathLike, required: set[str]) -> Table:
     """The table below the first row that names the required columns."""
-    text = read_text(path)
+    text, guessed = _read(path)
     for separator in _SEPARATORS:
         rows = split_rows(text, separator)
         for place, (line, cells) in enumerate(rows):
@@ -139,7 +132,7 @@ def read_table(path: PathLike, required: set[str]) -> Table:
                 body = [
                     row for row in rows[place + 1 :] if row[1] != cells and row[1][0][:1] != "#"
                 ]
-                return _checked(Table(str(path), names, body, separator), line, required)
+                return _checked(Table(str(path), names, body, separator, guessed), line, required)
     first = text.strip().partition("\n")[0][:80]
     raise RawSnrError(
         f"{path}: no row names the columns {' and '.join(sorted(required))} (line 1 is "

@@ -11,6 +11,7 @@ from rawsnr.stats.temporal import TemporalMoments
 
 REGION_WIDTH = 21
 _SPIKE_Z = 6.0
+_TILES = 6  # along each axis of a slice
 
 
 def central_square(mask: np.ndarray, width: int) -> tuple[slice, slice]:
@@ -62,6 +63,7 @@ def residual_measures(
     region: np.ndarray,
     background: np.ndarray,
     voxel_mm: np.ndarray,
+    phase_axis: int = 1,
 ) -> dict[str, Any]:
     """Smoothness in a region, and volumes whose background jumps. `read` gives a kept volume."""
     moments = TemporalMoments(design, read(0).ravel())
@@ -72,23 +74,22 @@ def residual_measures(
         for axis, n in enumerate(region.shape)
     ]
     variance, differences = 0.0, np.zeros(3)
-    power = np.zeros((design.n_volumes, region.shape[2]))
     watched = background | ~background.any(axis=(0, 1))
+    parts, n_parts = _parts_of_air(watched, phase_axis)
+    power = np.zeros((design.n_volumes, region.shape[2], n_parts))
     for row in range(design.n_volumes):
         residual = moments.residual(row, read(row).ravel()).reshape(region.shape)
         variance += np.mean(residual[region] ** 2)
         for axis, both in enumerate(pairs):
             if both.any():
                 differences[axis] += np.mean(np.diff(residual, axis=axis)[both] ** 2)
-        power[row] = np.sum(np.nan_to_num(residual * watched) ** 2, axis=(0, 1))
+        squares = np.nan_to_num(residual[watched]) ** 2
+        power[row].flat = np.bincount(parts, squares, power[row].size)
     with np.errstate(invalid="ignore", divide="ignore"):
         ratio = np.where(differences > 0, differences / (2 * variance), np.nan)
         fwhm = voxel_mm * np.sqrt(-2 * np.log(2) / np.log(np.where(ratio < 1, 1 - ratio, np.nan)))
-        # The cube root makes a sum of squares nearly normal.
-        level = np.cbrt(power / (1 - np.sum(design.basis**2, axis=1)).clip(0.05)[:, None])
-        spread = 1.4826 * np.median(np.abs(level - np.median(level, axis=0)), axis=0)
-        z = (level - np.median(level, axis=0)) / np.maximum(spread, np.median(spread))
-    spikes = np.argwhere(z > _SPIKE_Z * (1 + 5 / design.n_volumes))
+    power /= (1 - np.sum(design.basis**2, axis=1)).clip(0.05)[:, None, None]
+    spikes = _spikes(power, np.bincount(parts, minlength=power[0].size).reshape(power.shape[1:]))
     return {
         "fwhm_mm": fwhm,
         "spiking_volumes": np.unique(design.volumes[spikes[:, 0]]),
@@ -96,9 +97,45 @@ def residual_measures(
     }
 
 
-def outside_object(mask: np.ndarray) -> np.ndarray:
+def _parts_of_air(air: np.ndarray, phase_axis: int) -> tuple[np.ndarray, int]:
+    """Each air voxel's index into (slice, tile, whether its phase line misses the object)."""
+    x, y, z = np.nonzero(air)
+    is_clear = np.broadcast_to(air.all(axis=phase_axis, keepdims=True), air.shape)[air]
+    tile = x * _TILES // air.shape[0] * _TILES + y * _TILES // air.shape[1]
+    return (z * _TILES**2 + tile) * 2 + is_clear, 2 * _TILES**2
+
+
+def _robust_z(power: np.ndarray, pooled: bool = False) -> np.ndarray:
+    """Along time; NaN where nothing varies. The cube root makes a sum of squares nearly normal."""
+    level = np.cbrt(power)
+    level -= np.median(level, axis=0)
+    spread = 1.4826 * np.median(np.abs(level), axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return level / (np.maximum(spread, np.median(spread)) if pooled else spread)
+
+
+def _spikes(power: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """(row, slice) of each spike, from the residual power by (volume, slice, part of the air).
+
+    A spike is a point in k-space, so it fills the whole slice. Motion changes the air only at
+    edges, and in the ghosts and streaks that the object throws along the phase axis.
+    """
+    jumps = _robust_z(power.sum(axis=2), pooled=True) > _SPIKE_Z * (1 + 5 / len(power))
+    for z in np.flatnonzero(jumps.any(axis=0)):
+        tiles = _robust_z(power[:, z, ::2] + power[:, z, 1::2])
+        tiles = tiles[:, np.isfinite(tiles).all(axis=0)]
+        if tiles.size:  # in noise, the lower quartile is -0.7 ± 0.3
+            jumps[:, z] &= np.percentile(tiles, 25, axis=1) > 0
+        if voxels[z, 1::2].sum() >= max(32, 0.1 * voxels[z].sum()):
+            # A tenth of the air still sees a third of a spike's z.
+            jumps[:, z] &= ~(_robust_z(power[:, z, 1::2].sum(axis=1)) < 2)
+    return np.argwhere(jumps)
+
+
+def outside_object(mask: np.ndarray, margin: int = 2) -> np.ndarray:
     in_plane = np.ones((3, 3, 1), bool)
-    return ~ndimage.binary_dilation(ndimage.binary_fill_holes(mask, in_plane), in_plane, 2)
+    filled = ndimage.binary_fill_holes(mask, in_plane)
+    return ~(ndimage.binary_dilation(filled, in_plane, margin) if margin else filled)
 
 
 def ghost_measures(mean: np.ndarray, mask: np.ndarray, phase_axis: int) -> dict[str, float]:

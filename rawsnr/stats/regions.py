@@ -1,19 +1,14 @@
-"""Masks: finding the object, and bringing a user's masks onto a grid."""
+"""Regions: the object, and a user's masks brought onto a grid."""
 
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from rawsnr.errors import require
+from rawsnr.errors import RawSnrError, require
 from rawsnr.grid import Grid
-
-
-def find_object(amplitude: np.ndarray) -> np.ndarray:
-    """Voxels above 30% of the 98th percentile. The 99.9th takes over for a very small object."""
-    values = np.nan_to_num(amplitude)
-    high, peak = np.percentile(values, [98, 99.9])
-    return values > 0.3 * max(high, 0.3 * peak)
+from rawsnr.stats.mask_values import are_labels, full_scale
+from rawsnr.stats.object import find_object as find_object
 
 
 def erode(mask: np.ndarray, voxel_mm: np.ndarray) -> np.ndarray:
@@ -54,33 +49,41 @@ class MaskImage:
     values: np.ndarray
     grid: Grid | None  # None for an array, which must be on the maps' grid
 
+    def placed_on(self, grid: Grid) -> Grid:
+        """Its own grid; or the maps', if it has no position of its own."""
+        own = self.grid
+        if own is None or not own.located or not grid.located:
+            return grid
+        # Scripts save arrays with the identity or bare voxel sizes, which no scanner writes.
+        is_placeholder = np.allclose(own.affine, np.diag([*own.voxel_mm, 1]))
+        return grid if is_placeholder and own.shape == grid.shape else own
+
     def regions(self, grid: Grid, threshold: float) -> dict[str, np.ndarray]:
         values = np.nan_to_num(self.values.astype(np.float32), posinf=0, neginf=0)
-        own = self.grid if self.grid and self.grid.located and grid.located else grid
+        own = self.placed_on(grid)
         require(
             values.shape == own.shape,
             f"{self.source} has the shape {values.shape} and the maps {grid.shape}, and without "
             "geometry in both it cannot be resampled. Make the mask on the maps' grid.",
         )
-        labels = np.unique(values[values != 0].round(4))
-        is_whole = np.abs(labels - labels.round()).max(initial=0) < 1e-3
-        if is_whole and len(labels) > 128 and labels.max() == 255:
-            values, is_whole = values / np.float32(255), False  # probabilities stored as bytes
-        if is_whole and len(labels) > 1:
-            moved = resample(values.round(), own, grid, average=False)
-            found = {
-                f"{self.name}_{label:.0f}": moved == label for label in np.unique(labels.round())
-            }
-        elif is_whole:
-            found = {self.name: resample((values != 0) * np.float32(1), own, grid, True) >= 0.5}
-        else:
-            require(
-                values.min() > -0.1 and values.max() < 1.1,
-                f"{self.source} holds fractions outside 0 to 1, so it is neither labels nor "
-                "probabilities. Threshold it first.",
+        levels = np.unique(values[values != 0])
+        # Scaled integer storage leaves labels a little off.
+        if np.abs(levels - levels.round()).max(initial=0) < 1e-3:
+            whole, labels = values.round(), np.setdiff1d(levels.round(), [0])
+            if len(labels) <= 1:
+                inside = (whole != 0 if len(labels) else values != 0) * np.float32(1)
+                return {self.name: resample(inside, own, grid, average=True) >= 0.5}
+            if are_labels(whole):
+                moved = resample(whole, own, grid, average=False)
+                return {f"{self.name}_{label:.0f}": moved == label for label in labels}
+        scale = full_scale(values)
+        if scale is None:
+            raise RawSnrError(
+                f"{self.source} holds graded values from {values.min():.4g} to {values.max():.4g}: "
+                "intensities, and neither labels nor probabilities (0 to 1, or percent up to 100). "
+                "Threshold it first, as with `fslmaths IN -thr T -bin OUT`."
             )
-            found = {self.name: resample(values, own, grid, average=True) >= threshold}
-        return found
+        return {self.name: resample(values / np.float32(scale), own, grid, True) >= threshold}
 
 
 def region_mean(values: np.ndarray, mask: np.ndarray) -> float:

@@ -54,14 +54,14 @@ def fit_models(
     )
     name = "The arrays" if table is None else os.fspath(table)
     subjects: list[str] = []
+    contents = Contents("fit", [] if table is None else [name], {})
     if table is not None:
-        snr, tsnr, subjects = _read(table)
+        snr, tsnr, subjects = _read(table, contents.warnings)
     points = {"snr": np.asarray(snr, float), "tsnr": np.asarray(tsnr, float)}
     try:
         fit_model(points["snr"], points["tsnr"])
     except RawSnrError as error:
         raise RawSnrError(f"{name}: {error}") from None
-    contents = Contents("fit", [] if table is None else [name], {})
     fits = fit_points(points, _TABLE_MODELS, name, contents.warnings)
     contents.regions["table"] = {"rows": len(points["snr"]), "points": points, "fits": fits}
     by_subject = {}
@@ -74,7 +74,7 @@ def fit_models(
     return Result(contents)
 
 
-def _read(path: PathLike) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _read(path: PathLike, warnings: list[str]) -> tuple[np.ndarray, np.ndarray, list[str]]:
     table = read_table(path, {"snr", "tsnr"})
     snr, tsnr = table.numbers("snr", "tsnr")
     subjects = table.texts("subject") if "subject" in table.names else []
@@ -90,5 +90,11 @@ def _read(path: PathLike) -> tuple[np.ndarray, np.ndarray, list[str]]:
         require(
             not subjects or subjects[index],
             f"{path}, line {line}: the subject is empty. Name it in every row.",
+        )
+    doubtful = next((subject for subject in subjects if not subject.isascii()), None)
+    if table.guessed_encoding and doubtful:
+        warnings.append(
+            f"{path} does not state its encoding, and was read as {table.guessed_encoding}. If "
+            f"names such as {doubtful} are garbled, save it as UTF-8. The numbers are not affected."
         )
     return snr, tsnr, subjects

@@ -121,7 +121,9 @@ def _fbirn(study: Study, high: Analysis, found: np.ndarray, region: np.ndarray) 
     phase_axis = run.source.phase_axis if isinstance(run.source, ImageSeries) else 1
     measures: dict[str, Any] = (
         fbirn.region_measures(np.array(planes), run.grid.tr_s)
-        | fbirn.residual_measures(high.volume, run.design, region & defined, air, run.grid.voxel_mm)
+        | fbirn.residual_measures(
+            high.volume, run.design, region & defined, air, run.grid.voxel_mm, phase_axis
+        )
         | fbirn.ghost_measures(high.raw["mean"], found, phase_axis)
     )
     if run.grid.tr_s is None:
