@@ -12,13 +12,14 @@ from rawsnr.io.images import ImageSeries, open_image
 from rawsnr.scan.assumption import Assumption
 from rawsnr.stats import image_evidence as evidence
 
-_SAMPLE_VOLUMES = 26  # two cycles of 12 echoes, and more
+_SAMPLE_VOLUMES = 36  # three cycles of 12 echoes
 _SAMPLE_VOXELS = 2**15
 # Interpolation leaves well under 1% of a magnitude's power below zero.
 _MOST_NEGATIVE = 0.05
 # Breathing that is locked to the TR can swing the whole image by 3%, but never by 10%.
 _ODD_SWING, _ECHO_SWING = 0.04, 0.1
 _LEAST_CLIPPED = 0.002  # fewer move a region's mean SFNR by less than its own uncertainty
+_DRIFT_SDS = 30  # the contrast that 5% of drift at an SNR of 1000 can give a demeaned run's start
 _REMEDY = "Give the magnitude images, as the scanner reconstructed them."
 
 
@@ -32,8 +33,9 @@ def open_image_run(path: str, warnings: list[str]) -> ImageSeries:
     image, sample = _as_magnitude(image, warnings)
     if len(sample) < 4:
         return image  # too short to judge, and to analyse
-    if evidence.is_featureless(sample):
-        _check_mean(image, warnings)
+    noise = evidence.local_noise(sample)
+    if evidence.contrast(sample) < _DRIFT_SDS * noise:
+        _check_mean(image, noise, warnings)
     _require_positive(image, sample)
     found = _check_cycle(image, sample, warnings), _check_clipping(image, sample, warnings)
     magnitude = Assumption("values", "magnitude", "required", True)
@@ -87,7 +89,7 @@ def _require_positive(image: ImageSeries, sample: np.ndarray) -> None:
     )
 
 
-def _check_mean(image: ImageSeries, warnings: list[str]) -> None:
+def _check_mean(image: ImageSeries, noise: float, warnings: list[str]) -> None:
     """Only the whole run shows whether its mean was removed."""
     volumes, count = _thinned(image), image.n_volumes
     first = next(volumes).astype(float)
@@ -106,7 +108,7 @@ def _check_mean(image: ImageSeries, warnings: list[str]) -> None:
         "high-pass filtering. Give the run before that step, or add its mean image back.",
     )
     # Noise alone would scatter the voxels' means by SD/√T.
-    if len(mean) >= 100 and np.std(mean) < 0.3 * np.mean(sd) / np.sqrt(count):
+    if len(mean) >= 100 and np.std(mean) < 0.3 * noise / np.sqrt(count):
         warnings.append(
             f"{image.name}: every voxel has the mean {np.median(mean):.4g}, so it was rescaled, or "
             "demeaned with a constant added. Signal levels are lost, and after demeaning SFNR is "

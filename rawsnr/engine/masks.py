@@ -89,9 +89,9 @@ def _check_overlap(
     is_drawn_in_air = np.mean(found[mask]) < 0.01 and image.placed_on(run.grid).matches(run.grid)
     if (in_air > _MOST_AIR or outside > _MOST_OUTSIDE) and not is_generous and not is_drawn_in_air:
         warnings.append(
-            f"{image.source} has little overlap with the object in {run.name}: {outside:.0%} of its "
-            f"{mask.sum()} voxels in the scan lie outside it, and count in the region's means. If "
-            "the mask is from another space or session, register it to this run."
+            f"{image.source} has little overlap with the object in {run.name}: {outside:.0%} of "
+            f"its {mask.sum()} voxels in the scan lie outside it, and count in the region's means. "
+            "If the mask is from another space or session, register it to this run."
         )
 
 

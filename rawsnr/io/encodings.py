@@ -50,9 +50,11 @@ def _guess(data: bytes) -> str:
     high = len(re.findall(rb"[\x80-\xff]", words))
     latin = len(re.findall(rb"[A-Za-z]", words))
     characters = re.findall(rb"(?s)[\x80-\xff].?", words)
-    for name, everyday in _EVERYDAY.items():
-        usual = sum(bool(re.fullmatch(everyday, each)) for each in characters)
-        if high > latin and usual > 0.8 * len(characters):
-            return name
+    usual = {
+        name: sum(bool(re.fullmatch(everyday, each)) for each in characters)
+        for name, everyday in _EVERYDAY.items()
+    }
+    if high > latin and max(usual.values()) > 0.8 * len(characters):
+        return max(usual, key=usual.__getitem__)
     best = from_bytes(b" ".join([words] * 8), cp_isolation=[*_ALPHABETS, *_EVERYDAY]).best()
     return best.encoding if best else "cp1252"

@@ -77,19 +77,22 @@ def residual_measures(
     watched = background | ~background.any(axis=(0, 1))
     parts, n_parts = _parts_of_air(watched, phase_axis)
     power = np.zeros((design.n_volumes, region.shape[2], n_parts))
+    within = np.zeros(power.shape[:2])
     for row in range(design.n_volumes):
         residual = moments.residual(row, read(row).ravel()).reshape(region.shape)
         variance += np.mean(residual[region] ** 2)
         for axis, both in enumerate(pairs):
             if both.any():
                 differences[axis] += np.mean(np.diff(residual, axis=axis)[both] ** 2)
-        squares = np.nan_to_num(residual[watched]) ** 2
-        power[row].flat = np.bincount(parts, squares, power[row].size)
+        squares = np.nan_to_num(residual) ** 2
+        power[row].flat = np.bincount(parts, squares[watched], power[row].size)
+        within[row] = squares.mean(axis=(0, 1))
     with np.errstate(invalid="ignore", divide="ignore"):
         ratio = np.where(differences > 0, differences / (2 * variance), np.nan)
         fwhm = voxel_mm * np.sqrt(-2 * np.log(2) / np.log(np.where(ratio < 1, 1 - ratio, np.nan)))
-    power /= (1 - np.sum(design.basis**2, axis=1)).clip(0.05)[:, None, None]
-    spikes = _spikes(power, np.bincount(parts, minlength=power[0].size).reshape(power.shape[1:]))
+    kept = (1 - np.sum(design.basis**2, axis=1)).clip(0.05)[:, None]
+    voxels = np.bincount(parts, minlength=power[0].size).reshape(power.shape[1:])
+    spikes = _spikes(power / kept[..., None], voxels, within / kept)
     return {
         "fwhm_mm": fwhm,
         "spiking_volumes": np.unique(design.volumes[spikes[:, 0]]),
@@ -114,18 +117,24 @@ def _robust_z(power: np.ndarray, pooled: bool = False) -> np.ndarray:
         return level / (np.maximum(spread, np.median(spread)) if pooled else spread)
 
 
-def _spikes(power: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+def _spikes(power: np.ndarray, voxels: np.ndarray, whole: np.ndarray) -> np.ndarray:
     """(row, slice) of each spike, from the residual power by (volume, slice, part of the air).
 
     A spike is a point in k-space, so it fills the whole slice. Motion changes the air only at
-    edges, and in the ghosts and streaks that the object throws along the phase axis.
+    edges, and in the ghosts and streaks that the object throws along the phase axis. `whole`
+    is the mean power of all voxels, by (volume, slice).
     """
     jumps = _robust_z(power.sum(axis=2), pooled=True) > _SPIKE_Z * (1 + 5 / len(power))
     for z in np.flatnonzero(jumps.any(axis=0)):
-        tiles = _robust_z(power[:, z, ::2] + power[:, z, 1::2])
-        tiles = tiles[:, np.isfinite(tiles).all(axis=0)]
-        if tiles.size:  # in noise, the lower quartile is -0.7 ± 0.3
-            jumps[:, z] &= np.percentile(tiles, 25, axis=1) > 0
+        tiles, sizes = power[:, z, ::2] + power[:, z, 1::2], voxels[z, ::2] + voxels[z, 1::2]
+        scores = _robust_z(tiles)
+        if (used := np.isfinite(scores).all(axis=0)).any():
+            # In noise, the lower quartile is -0.7 ± 0.3.
+            jumps[:, z] &= np.percentile(scores[:, used], 25, axis=1) > 0
+            # The noise floor hides up to 95% of a spike's power in air; a ghost has under 1% of
+            # the power of the change in the object.
+            rise = np.median((tiles - np.median(tiles, axis=0))[:, used] / sizes[used], axis=1)
+            jumps[:, z] &= rise > 0.02 * (whole[:, z] - np.median(whole[:, z]))
         if voxels[z, 1::2].sum() >= max(32, 0.1 * voxels[z].sum()):
             # A tenth of the air still sees a third of a spike's z.
             jumps[:, z] &= ~(_robust_z(power[:, z, 1::2].sum(axis=1)) < 2)

@@ -5,8 +5,6 @@ A sample has the axes (volume, x, line): whole lines, so that neighbours can be 
 
 import numpy as np
 
-_MOST_ECHOES = 12
-
 
 def wrap_range(sample: np.ndarray, step: float) -> float:
     """The range of 16 bits if unsigned values were stored as signed ones, or else 0.
@@ -28,26 +26,27 @@ def wrap_range(sample: np.ndarray, step: float) -> float:
 
 def is_phase(sample: np.ndarray) -> bool:
     """Phase, on any scale, fills a closed range: evenly in air, and with wraps in the object."""
-    measured = sample.any(axis=0)
+    measured = np.asarray(sample.any(axis=0))
     if len(sample) < 4 or not measured.any() or not np.ptp(sample[:, measured]):
         return False
     low, span = sample[:, measured].min(), np.ptp(sample[:, measured])
     scaled = (sample - low) / span
     values = scaled[:, measured]
 
-    def fifths(part: np.ndarray) -> np.ndarray:
-        return np.histogram(part, 5, (0, 1))[0] / part.size
+    def emptiest(part: np.ndarray, n_bins: int) -> float:
+        """The share of the emptiest bin, over that of an even spread."""
+        return float(np.histogram(part, n_bins, (0, 1))[0].min() * n_bins / part.size)
 
     # Even draws differ by a median 0.29 of their range, and magnitude noise by 0.12 at most.
     restless = np.median(np.abs(np.diff(values, axis=0)), axis=0) > 0.18
     # Moving edges are restless too, but then quiet air lies at the bottom of the range.
     has_dark_air = np.mean(values[:, ~restless] < 0.1) > 0.3 if not restless.all() else False
-    if restless.mean() > 0.02 and fifths(values[:, restless]).min() > 0.12 and not has_dark_air:
+    if restless.mean() > 0.02 and emptiest(values[:, restless], 20) > 0.5 and not has_dark_air:
         return True
     jumps = np.abs(np.diff(scaled[len(sample) // 2], axis=0))[measured[1:] & measured[:-1]]
     wraps, edges = np.sum(jumps > 0.85), np.sum((jumps > 0.25) & (jumps < 0.75))
     # Anatomy has edges of every height. Phase jumps by its whole range, or hardly at all.
-    return bool(wraps > 10 + 5 * edges and fifths(values).min() > 0.05 and not has_dark_air)
+    return bool(wraps > 10 + 5 * edges and emptiest(values, 5) > 0.25 and not has_dark_air)
 
 
 def negative_share(sample: np.ndarray) -> float:
@@ -56,14 +55,18 @@ def negative_share(sample: np.ndarray) -> float:
     return float(np.sum(mean[mean < 0] ** 2) / max(np.sum(mean**2), 1e-300))
 
 
-def is_featureless(sample: np.ndarray) -> bool:
-    """Whether the mean image has so little contrast that drift alone could have made it."""
-    values = sample[:, np.ptp(sample, axis=0) > 0]
-    if not values.size:
-        return False
-    noise = np.median(np.abs(np.diff(values, axis=0)).mean(axis=0))
-    # A drift of 5% at an SNR of 1000 moves the first volumes by 25 SDs.
-    return bool(np.ptp(np.percentile(values.mean(axis=0), [1, 99.9])) < 30 * noise)
+def local_noise(sample: np.ndarray) -> float:
+    """The SD from volume to volume, without what all voxels share."""
+    steps = np.diff(sample[:, np.ptp(sample, axis=0) > 0].astype(float), axis=0)
+    if not steps.size:
+        return 0.0
+    return float(np.median(np.std(steps - steps.mean(axis=1, keepdims=True), axis=0)) / np.sqrt(2))
+
+
+def contrast(sample: np.ndarray) -> float:
+    """The range of the mean image, where it is not blank."""
+    means = sample.mean(axis=0, dtype=float)[np.ptp(sample, axis=0) > 0]
+    return float(np.ptp(np.percentile(means, [1, 99.9]))) if means.size else 0.0
 
 
 def cycle(sample: np.ndarray) -> tuple[int, float]:
@@ -72,11 +75,13 @@ def cycle(sample: np.ndarray) -> tuple[int, float]:
     Medians make it blind to a few odd volumes at either end.
     """
     levels = sample.mean(axis=(1, 2), dtype=float)
-    for period in range(2, min(_MOST_ECHOES, (len(levels) - 2) // 2) + 1):
+    for period in range(2, len(levels) // 3 + 1):
         step, repeat = (np.median(np.abs(levels[n:] - levels[:-n])) for n in (1, period))
-        # Noise, drift and task blocks change no more in one step than in several.
-        if step > 5 * repeat:
-            turns = [np.median(levels[start::period]) for start in range(period)]
+        turns = np.array([np.median(levels[start::period]) for start in range(period)])
+        rises = np.sum(turns > np.roll(turns, 1))
+        # Noise, drift and task blocks change no more in one step than in several. Echoes also
+        # run one way, and then jump back.
+        if step > 5 * repeat and rises in (1, period - 1):
             return period, float(np.ptp(turns) / max(np.abs(turns).max(), 1e-300))
     return 1, 0.0
 

@@ -43,7 +43,9 @@ def _refined(bright: np.ndarray, power: np.ndarray) -> np.ndarray:
         return bright
     dim &= signal > _BRIGHT * np.percentile(signal[seeds], 25)
     body = bright | (_count(seeds) > 0)
-    body |= dim & real & (_count(body) > 0) & (signal > _BRIGHT * _around(signal, np.maximum))
+    level = dim & real & (signal > _BRIGHT * _around(signal, np.maximum))  # no foot of an edge
+    for _ in range(max(power.shape[:2]) // 16 + 1):
+        body |= level & (_count(body) >= 2)
     body |= dim & _enclosed(body)
     return _despeckled(body) | bright
 

@@ -65,10 +65,49 @@ def test_subjects_in_one_table(results, tmp_path):
         "   5.0000000e-01  -1.0000000e-03\n   1.5000000e+00   2.0000000e-03\n   1.0e+00   4e-03\n",
         "trans_x\trot_x\n0.5\t-0.001\n1.5\t0.002\nn/a\t0.004\n",
         "a,b\r\n0.5,-0.001\r\n1.5,0.002\r\n1,0.004\r\n",
+        "Motion, 2 columns\nRun 1\n\nx y\n0.5 -0.001\n1.5 0.002\n1 0.004\n",
+        "scan;x;y;date\nvol 1;0,5;-0,001;1.2.2020\nvol 2;1,5;0,002;1.2.2020\n"
+        "vol 3;1;0,004;1.2.2020",
+        "/data/a1.nii,0.5,-0.001\n/data/a2.nii,1.5,0.002\n/data/a3.nii,1,0.004\n",
+        "/NumWaves 2\n/NumPoints 3\n/PPheights 1 1\n\n/Matrix\n"
+        ".5\t-1e-3\t\n1.5\t2e-3\t\n1\t4e-3\t\n",
     ],
-    ids=["FSL", "SPM", "fMRIPrep", "CSV"],
+    ids=["FSL", "SPM", "fMRIPrep", "CSV", "titles", "text columns", "no header", "design.mat"],
 )
 def test_confound_files(tmp_path, text):
     (tmp_path / "confounds").write_text(text)
     expected = np.array([[0.5, -0.001], [1.5, 0.002], [1, 0.004]])
     assert read_confounds(tmp_path / "confounds", []) == approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a,b\n0.5,1\n0.7,l.2\n0.1,3\n0.2,4\n", "line 3: b is 'l.2'"),
+        ("a,b\n0.5,1\n0.7\n0.1,3\n0.2,4\n", "line 3: 1 values"),
+        ("a,b\n0,512,1,250\n0,734,-1,100\n", "decimal commas"),
+    ],
+)
+def test_a_slip_in_confounds_is_not_skipped(tmp_path, text, cause):
+    (tmp_path / "confounds").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        read_confounds(tmp_path / "confounds", [])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [
+        ("cp1252", "Großhirnrinde, côté gauche"),
+        ("cp1251", "Белое вещество"),
+        ("cp1250", "Móżdżek"),
+        ("gbk", "白质和小脑"),
+        ("cp932", "小脳と白質"),
+        ("cp949", "소뇌"),
+    ],
+)
+def test_code_pages(results, tmp_path, encoding, name):
+    rows = [f'"{who}",{x},{y}\n' for who in (name, "b") for x, y in zip(SNR, TSNR, strict=True)]
+    (tmp_path / "table.csv").write_bytes(("subject,snr,tsnr\n" + "".join(rows)).encode(encoding))
+    saved = results("fit", tmp_path / "table.csv")
+    assert name in (saved.folder / "subjects.tsv").read_text("utf-8")
+    assert ("encoding" in saved.warnings) == (encoding != "cp1252")
