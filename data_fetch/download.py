@@ -31,9 +31,9 @@ def download(data_set: DataSet, folder: Path, force: bool) -> bool:
             force or not target.exists(),
             f"{target} exists with another checksum, and is kept. Add --force to replace it.",
         )
-        folder.mkdir(parents=True, exist_ok=True)
+        target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".fetch-", dir=folder) as staging:
-            partial = Path(staging, data_set.name)
+            partial = Path(staging, target.name)
             pooch.HTTPDownloader(timeout=_TIMEOUT_S)(data_set.url, str(partial), None)
             require(
                 is_intact(partial, data_set.checksum),

@@ -35,7 +35,7 @@ def info(
 add(info, lambda **given: info(**given), [SHARED[name] for name in LAYOUT], _SCANS)
 
 
-@command(_SCANS, (*NOISE, "measurement"))
+@command(_SCANS, (*NOISE, "measurement", "seq"))
 def noise(file: File, **options: Any) -> Result:
     """Measure the channels' noise covariance and spectrum."""
     return rawsnr.estimate_noise(file, **options)

@@ -21,7 +21,7 @@ pickle.dump(open_scan(sys.argv[1], measurement=sys.argv[2] or None), sys.stdout.
 def opened(file: str, options: dict[str, Any]) -> Source:
     """The scan; or just its name, so that the workflow opens it and explains any problem."""
     is_large = file_kind(file) in RAW_KINDS and Path(file).stat().st_size >= _WORTHWHILE_BYTES
-    if not is_large or min(options["jobs"] or 2, usable_cores()) < 2:
+    if not is_large or options["seq"] or min(options["jobs"] or 2, usable_cores()) < 2:
         return file
     command = [sys.executable, "-P", "-c", _INDEX, file, options["measurement"] or ""]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:

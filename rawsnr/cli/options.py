@@ -97,6 +97,21 @@ _PANELS: dict[str, dict[str, tuple[str, Any, Any, str | None, str]]] = {
             "N",
             "Which measurement or HDF5 group. Default: the last with images.",
         ),
+        "seq": (
+            "--seq",
+            list[str] | None,
+            None,
+            "FILE",
+            "The Pulseq sequence; repeatable. Default: the .seq beside the scan whose hash "
+            "matches.",
+        ),
+        "ghost_reference": (
+            "--ghost-reference",
+            str | None,
+            None,
+            "FILE",
+            "An EPI scan without phase encoding, to correct ghosts with.",
+        ),
         "series": ("--series", str | None, None, "NAME", "One of several series, such as echo-2."),
         "averages": (
             "--averages",

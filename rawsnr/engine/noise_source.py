@@ -9,7 +9,7 @@ from rawsnr.engine.options import Noise, Options
 from rawsnr.engine.result import NoiseResult
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import RAW_KINDS, file_kind
-from rawsnr.io.raw import open_scan
+from rawsnr.io.raw import read_headers, with_own_sequence
 from rawsnr.noise.known import known_noise, read_matrix
 from rawsnr.noise.measure import (
     NoiseMeasurement,
@@ -28,12 +28,12 @@ _B_TOLERANCE = 0.02
 
 
 def read_noise(
-    source: Noise, scan: Scan | None, dwell_us: float | None, warnings: list[str]
+    source: Noise, scan: Scan | None, options: Options, warnings: list[str]
 ) -> NoiseMeasurement:
     """The noise that the user gave, for a scan if there is one."""
     if isinstance(source, NoiseResult):
         return source._measurement
-    header = scan.header if scan else Header("")
+    header, dwell_us = scan.header if scan else Header(""), options.noise_dwell
     if isinstance(source, np.ndarray):
         return known_noise(source, "The noise matrix", dwell_us, header)
     if not isinstance(source, Scan):
@@ -47,7 +47,7 @@ def read_noise(
             return known_noise(found[0], str(source), dwell_us or found[1], header)
         if kind == "npz":
             return NoiseMeasurement(load_noise(source))
-        source = open_scan(source)
+        source = with_own_sequence(read_headers(source), options.seq, strict=False)
     source = without_padding(source)
     warnings += source.warnings
     return measure_noise_file(source, scan.n_channels if scan else None)

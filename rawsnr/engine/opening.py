@@ -8,6 +8,7 @@ from rawsnr.engine.foreign_volumes import Membership, raw_levels, sort_volumes
 from rawsnr.engine.options import Options
 from rawsnr.errors import require
 from rawsnr.sampling.evidence import checked_sampling
+from rawsnr.sampling.plain_reading import read_plainly
 from rawsnr.sampling.plan import Layout, lay_out
 from rawsnr.scan.lines import image_lines
 from rawsnr.scan.model import Scan
@@ -42,7 +43,7 @@ def open_series(scan: Scan, options: Options, warnings: list[str]) -> OpenScan:
     """The scan as its samples show it to be. `warnings` is filled even if it is refused."""
     warnings += scan.warnings
     known = len(scan.warnings)
-    scan = checked_sampling(without_padding(scan))
+    scan = checked_sampling(read_plainly(without_padding(scan)))
     warnings += scan.warnings[known:]
     layouts = lay_out(scan, options.averages, options.repeats, warnings)
     membership = sort_volumes(scan.name, *raw_levels(scan, layouts[0]), options.discard, warnings)

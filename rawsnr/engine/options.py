@@ -11,7 +11,7 @@ import numpy as np
 from rawsnr.engine.result import NoiseResult
 from rawsnr.errors import require
 from rawsnr.io.detect import PathLike
-from rawsnr.io.raw import open_scan
+from rawsnr.io.raw import Sequences, open_scan
 from rawsnr.runtime.parallel import Progress, Workers
 from rawsnr.scan.model import Scan
 
@@ -21,9 +21,9 @@ FileOrArray = PathLike | np.ndarray
 
 WORK = ("jobs", "executor", "progress")
 NOISE = ("noise_dwell", "noise_bandwidth")
-LAYOUT = ("measurement", "averages", "repeats")
+LAYOUT = ("measurement", "seq", "averages", "repeats")
 TIME = ("discard", "detrend", "confounds")
-RAW = ("noise", *NOISE, *LAYOUT, "series", "calibration")
+RAW = ("noise", *NOISE, *LAYOUT, "series", "calibration", "ghost_reference")
 MASKS = ("masks", "mask_threshold")
 ANALYSIS = (*RAW, "combine", *TIME, "realign", *MASKS, *WORK)
 
@@ -42,6 +42,8 @@ class Options:
     mask_threshold: float = 0.3
     channels: int | None = None
     measurement: str | int | None = None
+    seq: Sequences = None
+    ghost_reference: Source | None = None
     averages: str = "auto"
     repeats: str | None = None
     series: str | None = None
@@ -76,7 +78,7 @@ class Options:
     def open(self, source: Source) -> Scan:
         if isinstance(source, Scan):
             return source
-        return open_scan(source, measurement=self.measurement)
+        return open_scan(source, measurement=self.measurement, seq=self.seq)
 
     def summary(self) -> dict[str, Any]:
         given = vars(self) | {"discard": self.discard or 0}

@@ -8,6 +8,7 @@ import numpy as np
 
 from rawsnr.combine.methods import Method, resolve
 from rawsnr.engine.foreign_volumes import Membership, image_levels, sort_volumes
+from rawsnr.engine.ghost_reference import with_ghost_source
 from rawsnr.engine.image_runs import open_image_run
 from rawsnr.engine.noise_level import with_noise
 from rawsnr.engine.noise_source import compare_b, own_noise, read_noise, with_overrides
@@ -23,7 +24,16 @@ from rawsnr.recon.series import Series
 from rawsnr.scan.model import Scan
 
 _Opened = tuple[Sequence[Series | ImageSeries], Membership]
-_RAW_ONLY = ("noise_dwell", "noise_bandwidth", "measurement", "repeats", "series", "calibration")
+_RAW_ONLY = (
+    "noise_dwell",
+    "noise_bandwidth",
+    "measurement",
+    "repeats",
+    "series",
+    "calibration",
+    "seq",
+    "ghost_reference",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +145,7 @@ def _open_raw(
     scans = [open_series(options.open(source), options, warnings) for source in inputs]
     shared = None
     if options.noise is not None:
-        shared = read_noise(options.noise, scans[0].scan, options.noise_dwell, warnings)
+        shared = read_noise(options.noise, scans[0].scan, options, warnings)
     sources: list[_Opened] = []
     for opened in scans:
         scan, chosen = opened.scan, opened.is_chosen(options.series)
@@ -147,7 +157,7 @@ def _open_raw(
         noise = shared or own_noise(scan, opened.no_rf_lines, needs_noise, warnings)
         noise = noise and with_overrides(noise, options, warnings)
         every = with_noise(scan, opened.layouts, noise.model if noise else None, warnings)
-        series = list(compress(every, chosen))
+        series = [with_ghost_source(each, options, warnings) for each in compress(every, chosen)]
         sources.append((series, opened.membership))
         if noise is not None and "noise" not in contents.entries:
             _record_noise(contents, noise, series[0])

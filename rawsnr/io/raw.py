@@ -1,5 +1,7 @@
 """Open a raw file as a `Scan`: the measurement to use, and those that hold its noise."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,8 +10,12 @@ from rawsnr.io.detect import PathLike, raw_kind, reading
 from rawsnr.scan.lines import image_lines, noise_lines
 from rawsnr.scan.model import Scan
 
+Sequences = PathLike | Sequence[PathLike] | None
 
-def open_scan(path: PathLike, *, measurement: str | int | None = None) -> Scan:
+
+def open_scan(
+    path: PathLike, *, measurement: str | int | None = None, seq: Sequences = None
+) -> Scan:
     """Open a TWIX or ISMRMRD file read-only. Samples stay on disk until they are needed.
 
     Parameters
@@ -17,7 +23,25 @@ def open_scan(path: PathLike, *, measurement: str | int | None = None) -> Scan:
     measurement : str or int
         In a file with several, its number from 1 or its HDF5 group. By default the last one
         that holds images. `NAME:encoding-2` is a further encoding space of one.
+    seq : path, or several
+        The Pulseq sequence. By default the `.seq` beside the scan whose hash matches.
     """
+    return with_own_sequence(read_headers(path, measurement), seq)
+
+
+def with_own_sequence(
+    scan: Scan, seq: Sequences, strict: bool = True, unencoded: bool = False
+) -> Scan:
+    """The scan as its Pulseq sequence describes it, if it has one."""
+    given = [Path(each) for each in ([seq] if isinstance(seq, str | os.PathLike) else seq or ())]
+    if not given and not scan.header.sequence_hash:
+        return scan
+    from rawsnr.io.pulseq.reader import with_sequence
+
+    return with_sequence(scan, given, strict, unencoded)
+
+
+def read_headers(path: PathLike, measurement: str | int | None = None) -> Scan:
     path = Path(path)
     kind = raw_kind(path)
     with reading(path):

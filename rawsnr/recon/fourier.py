@@ -31,6 +31,7 @@ class FourierImages:
     readout: Readout
     phase_axis: Axis
     n_channels: int
+    ghost_known: bool = False  # and corrected in the readout
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -23,7 +23,7 @@ def ghost_phase(navigators: np.ndarray, sweeps: np.ndarray, phase: np.ndarray) -
                 else:
                     forward += navigators[line, x, c]
             mismatch[x] += backward * forward.conjugate()
-    offset, slope = _fit_line(mismatch)
+    offset, slope = fit_line(mismatch)
     corrected = np.empty_like(phase)
     for x in range(n_columns):
         half = np.exp(0.5j * (offset + slope * (x - n_columns // 2)))
@@ -33,7 +33,7 @@ def ghost_phase(navigators: np.ndarray, sweeps: np.ndarray, phase: np.ndarray) -
 
 
 @kernel
-def _fit_line(mismatch: np.ndarray) -> tuple[float, float]:
+def fit_line(mismatch: np.ndarray) -> tuple[float, float]:
     """Offset and slope of the phase: first without unwrapping, then by weighted least squares."""
     count = len(mismatch)
     steps = total = 0j

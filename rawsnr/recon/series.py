@@ -33,6 +33,7 @@ class Series:
     covariance: np.ndarray | None = None  # Ψ₀, at this series' dwell time
     density: np.ndarray | None = None  # noise power per FFT bin of a line, relative to Ψ₀
     assumptions: tuple[Assumption, ...] = ()
+    ghosts: Sequence[np.ndarray] = ()  # each excitation's, if a separate scan gave them
     kernel_source: "Series | None" = None  # the run whose GRAPPA kernel to use, if not this one
 
     @property
@@ -121,18 +122,18 @@ class Series:
         )
 
     def fourier_images(self) -> list[FourierImages]:
-        scan, axis = self.scan, self.layout.phase_axis
-        return [
-            FourierImages(
-                scan.name,
-                scan.store,
-                each.frames,
-                self.readout.shifted(each.offset_mm),
-                axis,
-                scan.n_channels,
+        scan, axis, found = self.scan, self.layout.phase_axis, []
+        for index, each in enumerate(self.layout.excitations):
+            frames, readout = each.frames, self.readout.shifted(each.offset_mm)
+            if self.ghosts:
+                frames = replace(frames, navigator_spans=0 * frames.navigator_spans)
+                readout = readout.without_ghost(self.ghosts[index])
+            found.append(
+                FourierImages(
+                    scan.name, scan.store, frames, readout, axis, scan.n_channels, bool(self.ghosts)
+                )
             )
-            for each in self.layout.excitations
-        ]
+        return found
 
     def slices(self, workers: Workers) -> list[Slice]:
         """The slices in order of position. For a 3D scan this runs the partition transform."""
@@ -184,4 +185,4 @@ class Series:
     def _reference(self, excitation: Excitation, images: FourierImages) -> FourierImages:
         frames, sweeps = plan_reference(self.scan, self.layout, excitation)
         readout = build_readout(sweeps, images.readout.sign).shifted(excitation.offset_mm)
-        return replace(images, frames=frames, readout=readout)
+        return replace(images, frames=frames, readout=readout, ghost_known=False)

@@ -16,7 +16,7 @@ def without_ghost(
     images: FourierImages, volume: int, partition: int = 0, unfolding: np.ndarray | None = None
 ) -> FourierImages:
     """The images with one correction for the whole run, so that it adds no noise over time."""
-    if images.frames.has_navigators or not images.frames.is_bipolar:
+    if images.ghost_known or images.frames.has_navigators or not images.frames.is_epi:
         return images
     halves = np.array(images.by_polarity(volume, partition))
     if unfolding is not None:

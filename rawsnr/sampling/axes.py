@@ -35,7 +35,9 @@ def fourier_axis(header: Header, axis: int, first: int, last: int, centre: int) 
         centre, size = (round(period) // 2, size) if fits else ((last + 1) // 2, 0)
     reach = max(centre - first, last - centre)
     if not size or last - first + 1 > period + 1 or reach > period / 2 + 2:
-        size = max(1, round(max(2 * (centre - first), 2 * (last - centre) + 1) / oversampling))
+        before, after = centre - first, last - centre
+        span = before + after + 1 if abs(before - after) <= 1 else max(2 * before, 2 * after + 1)
+        size = max(1, round(span / oversampling))
     return Axis(size, size * oversampling, centre, header.fov_mm[axis] / size or 1.0)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
-from rawsnr.scan.lines import COUNTERS, image_lines
+from rawsnr.scan.lines import COUNTERS, combined, image_lines, occurrences, ranks
 from rawsnr.scan.model import Scan
 
 AVERAGES = ("auto", "mean", "volumes")
@@ -67,28 +67,11 @@ class Assignment:
     volume: np.ndarray
 
 
-def combined(*counters: np.ndarray) -> np.ndarray:
-    """One integer per line that sorts as the counters do, the first being the slowest."""
-    key = np.zeros(len(counters[0]), np.int64)
-    for counter in counters:
-        size = int(counter.max()) + 1
-        if size > 1:
-            key = (ranks(key) if key.max() > 2**40 else key) * size + counter
-    return key
-
-
-def ranks(values: np.ndarray) -> np.ndarray:
-    """Each value's place among the distinct values."""
-    if values.max() < 2**20:
-        return (np.cumsum(np.bincount(values) > 0) - 1).astype(np.int32)[values]
-    return np.unique(values, return_inverse=True)[1].astype(np.int32)
-
-
 def assign(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) -> Assignment:
     indices = usable_image_lines(scan)
     counters = {name: scan.lines[name][indices] for name in COUNTERS}
     _require_no_strays(scan, indices, counters)
-    occurrence = _occurrences(combined(*counters.values()))
+    occurrence = occurrences(combined(*counters.values()))
     if factor := _multiband_factor(counters, occurrence):
         raise refuse(scan, f"multiband (simultaneous multi-slice: {factor} slices to a readout)")
     if occurrence.any():
@@ -110,7 +93,7 @@ def assign(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) 
             "evenly spaced in time."
         )
     others = [values for name, values in counters.items() if name != "average"]
-    if average.any() and (averages == "volumes" or _occurrences(combined(*others)).any()):
+    if average.any() and (averages == "volumes" or occurrences(combined(*others)).any()):
         is_epi = _is_epi(scan, indices)
         count = average.max() + 1
         if averages == "volumes" or (averages == "auto" and is_epi and not volume.any()):
@@ -206,17 +189,6 @@ def _in_whole_phases(
             "as when only long beats reach them, and are left out."
         )
     return ~np.isin(phase, short)
-
-
-def _occurrences(key: np.ndarray) -> np.ndarray:
-    """How many earlier lines have each line's key."""
-    order = np.argsort(key, kind="stable")
-    is_new = np.diff(key[order], prepend=-1) != 0
-    occurrence = np.zeros(len(key), np.int32)
-    if not is_new.all():
-        places = np.arange(len(key))
-        occurrence[order] = places - np.maximum.accumulate(places * is_new)
-    return occurrence
 
 
 def _is_epi(scan: Scan, indices: np.ndarray) -> bool:

@@ -20,6 +20,7 @@ _CLEAR_GAIN = 0.08
 _PEAKED = 10.0  # the centre of a line with signal, over its median power; noise stays under 4
 # At the edge of k-space only an object one voxel thin keeps so much of the centre's energy.
 _EDGE_ENERGY = 0.25
+_ALIKE = 0.9  # real images give 0.1 to 0.6, and scans without phase encoding 1.0
 
 
 def example_frame(scan: Scan, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,11 +89,24 @@ def checked_sampling(scan: Scan) -> Scan:
     return replace(scan, assumptions=(*scan.assumptions, note))
 
 
+def lines_are_alike(samples: np.ndarray) -> bool:
+    """Whether lines of one direction show the same profile, as without phase encoding."""
+    profiles = np.fft.fft(samples.astype(complex))
+    overlap = np.abs(np.sum(profiles[2:] * profiles[:-2].conj(), axis=0)).sum()
+    energies = [np.sum(np.abs(each) ** 2, axis=0) for each in (profiles[2:], profiles[:-2])]
+    return bool(overlap > _ALIKE * np.sqrt(energies[0] * energies[1]).sum())
+
+
 def crosses_centre(lines: np.ndarray, samples: np.ndarray) -> bool:
-    power = power_of(samples)[np.argsort(lines["line"])]
-    peaks, quarter = power.max(axis=1), max(2, len(power) // 8)
-    strong = (peaks > _EDGE_ENERGY * peaks.max()) & (peaks > _PEAKED * np.median(power, axis=1))
-    return bool(strong.mean() > 0.5 and (strong[:quarter].all() or strong[-quarter:].all()))
+    """Whether the outermost rows hold as strong an echo as the central ones."""
+    power = power_of(samples)[np.argsort(lines["line"], kind="stable")]
+    peaks, end = power.max(axis=1), max(2, len(power) // 8)
+    peaked = peaks > _PEAKED * np.median(power, axis=1)
+    strong = peaked & (peaks > _EDGE_ENERGY * peaks.max())
+    outermost = strong[:end].all() or strong[-end:].all()
+    return bool(
+        outermost and (strong.mean() > 0.5 or (peaked.mean() > 0.5 and lines_are_alike(samples)))
+    )
 
 
 def _alternating(lines: np.ndarray) -> np.ndarray:

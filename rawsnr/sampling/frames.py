@@ -10,6 +10,7 @@ ENTRY = np.dtype(
     [("offset", "<i8"), ("row", "<i4"), ("weight", "<f4"), ("sweep", "<u2"), ("corrected", "?")],
     align=True,
 )
+_TURNS = 4
 _TIMED_LINES = 2**14
 
 
@@ -49,8 +50,10 @@ class Frames:
         return np.bincount(lines["sweep"], lines["weight"] ** 2, n_sweeps) / len(self.spans)
 
     @property
-    def is_bipolar(self) -> bool:
-        return bool(np.ptp(self.entries["sweep"][self.volume(0)] % 2))
+    def is_epi(self) -> bool:
+        """Whether the direction changes so often from row to row that it can give a ghost."""
+        backward = self.entries["sweep"][slice(*self.spans[0, 0, self.spans.shape[2] // 2])] % 2
+        return bool(np.count_nonzero(np.diff(backward)) >= np.clip(len(backward) - 1, 1, _TURNS))
 
     @property
     def has_navigators(self) -> bool:

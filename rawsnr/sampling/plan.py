@@ -8,14 +8,14 @@ import numpy as np
 from rawsnr.errors import RawSnrError, require, require_choice
 from rawsnr.grid import Grid
 from rawsnr.sampling.axes import Axis, fourier_axis, located, stack_grid, stack_slices
-from rawsnr.sampling.counters import AVERAGES, REPEATS, Assignment, assign, combined, ranks, refuse
+from rawsnr.sampling.counters import AVERAGES, REPEATS, Assignment, assign, refuse
 from rawsnr.sampling.frames import Frames, build_frames, find_navigators
 from rawsnr.sampling.lattice import Sampling, sample_slice, whole_volumes
 from rawsnr.sampling.sweeps import Sweeps, plan_sweeps
 from rawsnr.sampling.timing import volume_time
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.header import MAX_IMAGE_VALUES, MAX_MATRIX
-from rawsnr.scan.lines import Kind
+from rawsnr.scan.lines import Kind, combined, ranks
 from rawsnr.scan.model import Scan
 
 _MOST_SERIES = 1024
@@ -26,6 +26,7 @@ _MOST_ACCELERATION = 8
 class Excitation:
     """One slice, or one slab of a 3D scan."""
 
+    counter: int
     frames: Frames
     offset_mm: float  # of the field of view along the readout
     reference: np.ndarray  # indices of its calibration lines
@@ -63,7 +64,7 @@ class Layout:
 
     @property
     def is_epi(self) -> bool:
-        return self.excitations[0].frames.is_bipolar
+        return self.excitations[0].frames.is_epi
 
     def summary(self) -> dict[str, Any]:
         first = self.excitations[0]
@@ -253,12 +254,15 @@ def _lay_out_series(
             place.readout_offset_mm if place else 0.0,
             neighbours if factor > 1 else None,
         )
-        excitations[counter] = Excitation(frames, offset_mm, sampling.reference, calibration)
+        excitations[counter] = Excitation(
+            counter, frames, offset_mm, sampling.reference, calibration
+        )
     frames = next(iter(excitations.values())).frames
     tr_s, timing = volume_time(scan, opening, frames)
     notes = [timing] if timing else []
-    if is_epi:
-        notes += _epi_notes(scan, [each.frames for each in excitations.values()], warnings)
+    if (shots := frames.shots) is not None and shots.per_volume > 1:
+        how = f"{shots.per_volume} a volume, aligned in phase and frequency"
+        notes.append(Assumption("shots", how, "their navigators"))
     places = {counter: scan.placements[counter] for counter in slices if counter in scan.placements}
     is_located = len(places) == len(slices) and located(places)
     stacks = stack_slices(places) if is_located else [sorted(slices)]
@@ -319,17 +323,3 @@ def _require_sane(
         f"is outside the limits ({MAX_MATRIX} per axis, 16 per acquired line, {MAX_IMAGE_VALUES} "
         "values a slice). The header is probably damaged; export the file again.",
     )
-
-
-def _epi_notes(scan: Scan, slices: list[Frames], warnings: list[str]) -> list[Assumption]:
-    navigated, shots = all(frames.has_navigators for frames in slices), slices[0].shots
-    if not navigated:
-        warnings.append(
-            f"{scan.name} is EPI without usable navigator lines, so its ghost is corrected from "
-            "the image itself, once for the whole run."
-        )
-    notes = [Assumption("ghost", "linear in x", "navigators" if navigated else "the image itself")]
-    if shots is not None and shots.per_volume > 1:
-        how = f"{shots.per_volume} a volume, aligned in phase and frequency"
-        notes.append(Assumption("shots", how, "their navigators"))
-    return notes

@@ -6,8 +6,8 @@ import numpy as np
 
 from rawsnr.errors import require
 from rawsnr.sampling.axes import Axis, fourier_axis
-from rawsnr.sampling.counters import combined, ranks
 from rawsnr.scan.header import Header, Ramp
+from rawsnr.scan.lines import combined, ranks
 from rawsnr.scan.model import Scan
 from rawsnr.scan.trajectory import is_even
 

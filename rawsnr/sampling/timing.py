@@ -30,9 +30,9 @@ def volume_time(
     step = float(steps[np.abs(steps - usual) <= max(1, 0.01 * usual)].mean())
     first = np.sort(sampling.indices[frames.volume(0)])
     count = _excitations(scan.lines[first], frames)
-    if step > 0 and header.siemens:
-        measured = step * SIEMENS_TICK_S
-        agrees = nominal and abs(measured - nominal) < 0.01 * nominal + SIEMENS_TICK_S
+    if step > 0 and header.tick_s:
+        measured = step * header.tick_s
+        agrees = nominal and abs(measured - nominal) < 0.01 * nominal + header.tick_s
         value = nominal if agrees else measured
         return value, Assumption(_WHAT, value, "the header" if agrees else "time stamps", True)
     if nominal is None:
@@ -44,14 +44,14 @@ def volume_time(
             if np.abs(per_tr * _TICKS_S / nominal - 1).min() < 0.02:
                 value = nominal * step / per_tr
                 return value, Assumption(_WHAT, value, "the header's TR and time stamps", True)
-    if count == 1 or (not frames.is_bipolar and nominal > _LONGEST_LINE_TR_S):
+    if count == 1 or (not frames.is_epi and nominal > _LONGEST_LINE_TR_S):
         return nominal, Assumption(_WHAT, nominal, "the header's TR")
     return nominal * count, Assumption(_WHAT, nominal * count, f"{count} excitations of one TR")
 
 
 def _excitations(lines: np.ndarray, frames: Frames) -> int:
     """How often one slice is excited for a volume, given its lines in acquisition order."""
-    if not frames.is_bipolar:
+    if not frames.is_epi:
         return len(lines)
     steps = np.diff(lines["line"].astype(int))
     return 1 + int(np.sum(steps * np.median(steps) <= 0))

@@ -73,6 +73,10 @@ class Header:
     noise_id: str = ""  # the measurement that holds this one's noise
     receiver_band: bool = False  # lines still span the receiver filter's whole band
     prescan: bool = False
+    tick_s: float | None = None  # of the time stamps
+    pulseq: bool = False  # and its sequence is not known
+    sequence_hash: str = ""
+    gradient_percent: tuple[float, ...] | None = None  # x, y and z, as scaled on the scanner
     unsupported: str | None = None
 
     def depends_on(self, other: "Header") -> bool:

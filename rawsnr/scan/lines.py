@@ -80,3 +80,31 @@ def zero_ends(nonzero: np.ndarray) -> tuple[int, int]:
     """
     columns = np.flatnonzero(nonzero.any(axis=0))
     return (int(columns[0]), int(nonzero.shape[1] - 1 - columns[-1])) if len(columns) else (0, 0)
+
+
+def combined(*counters: np.ndarray) -> np.ndarray:
+    """One integer per line that sorts as the counters do, the first being the slowest."""
+    key = np.zeros(len(counters[0]), np.int64)
+    for counter in counters:
+        size = int(counter.max()) + 1
+        if size > 1:
+            key = (ranks(key) if key.max() > 2**40 else key) * size + counter
+    return key
+
+
+def ranks(values: np.ndarray) -> np.ndarray:
+    """Each value's place among the distinct values."""
+    if values.max() < 2**20:
+        return (np.cumsum(np.bincount(values) > 0) - 1).astype(np.int32)[values]
+    return np.unique(values, return_inverse=True)[1].astype(np.int32)
+
+
+def occurrences(key: np.ndarray) -> np.ndarray:
+    """How many earlier lines have each line's key."""
+    order = np.argsort(key, kind="stable")
+    is_new = np.diff(key[order], prepend=-1) != 0
+    occurrence = np.zeros(len(key), np.int32)
+    if not is_new.all():
+        places = np.arange(len(key))
+        occurrence[order] = places - np.maximum.accumulate(places * is_new)
+    return occurrence

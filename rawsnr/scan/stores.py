@@ -126,6 +126,40 @@ class FileStore(LineStore):
         return Block(buffer, starts, stride, origin, is_cold or (slow and fits))
 
 
+@dataclass
+class PieceStore(LineStore):
+    """Lines that are stretches of another store's. Offsets count its samples, line after line."""
+
+    whole: LineStore
+    offsets: np.ndarray
+    lengths: np.ndarray
+    gains: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        self._starts = np.cumsum(self.lengths) - self.lengths
+
+    def load(
+        self, offsets: np.ndarray, n_channels: int, n_samples: int, reuse: Block | None
+    ) -> Block:
+        first, last = (
+            np.searchsorted(self._starts, offsets + n, "right") - 1 for n in (0, n_samples - 1)
+        )
+        needed = np.unique(
+            np.concatenate([np.arange(a, b + 1) for a, b in zip(first, last, strict=True)])
+        )
+        lengths = self.lengths[needed]
+        places = np.cumsum(lengths) - lengths
+        joined = np.empty((n_channels, lengths.sum()), np.complex64)
+        for length in np.unique(lengths).tolist():
+            block = self.whole.load(
+                self.offsets[needed[lengths == length]], n_channels, length, None
+            )
+            for index, place in enumerate(places[lengths == length]):
+                joined[:, place : place + length] = block.line(index, n_channels, length)
+        starts = places[np.searchsorted(needed, first)] + offsets - self._starts[first]
+        return Block.of(np.stack([joined[:, start : start + n_samples] for start in starts]))
+
+
 @lru_cache(256)
 def _plan(offsets: bytes, length: int) -> tuple[list[tuple[int, int, int]], np.ndarray, int]:
     """Reads as (file offset, buffer position, bytes), each line's position, and the buffer's size.

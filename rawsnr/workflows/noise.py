@@ -20,14 +20,12 @@ def estimate_noise(scan: Source, **options: Any) -> NoiseResult:
     **options
         `noise_dwell`, `noise_bandwidth` and `measurement`.
     """
-    settings = Options.parse(options, (*NOISE, "measurement"))
+    settings = Options.parse(options, (*NOISE, "measurement", "seq"))
     contents = Contents("noise", [described(scan)], settings.summary())
     if not isinstance(scan, Scan) and file_kind(scan) in RAW_KINDS:
         scan = settings.open(scan)
     warnings = contents.warnings
-    measurement = with_overrides(
-        read_noise(scan, None, settings.noise_dwell, warnings), settings, warnings
-    )
+    measurement = with_overrides(read_noise(scan, None, settings, warnings), settings, warnings)
     model = measurement.model
     derived, measured = compare_b(measurement, warnings) or (None, None)
     contents.entries["noise"] = model.summary() | {

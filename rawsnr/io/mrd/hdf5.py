@@ -1,5 +1,6 @@
 """ISMRMRD in HDF5."""
 
+import threading
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from rawsnr.io.readahead import Peeker
 from rawsnr.scan.model import Scan
 from rawsnr.scan.stores import Block, FileStore, LineStore
 
+_LIBRARY = threading.Lock()  # HDF5 can crash if one thread closes a file that another reads
 _BATCH = 1024
 _FILTERED_BATCH = 128
 _LOST = "is truncated or damaged: the samples of {} acquisitions are missing"
@@ -38,7 +40,7 @@ class RecordStore(LineStore):
         self, offsets: np.ndarray, n_channels: int, n_samples: int, reuse: Block | None
     ) -> Block:
         numbers, order = np.unique(offsets, return_inverse=True)
-        with _open(self.path) as file:
+        with _LIBRARY, _open(self.path) as file:
             samples = np.stack(list(map(_floats, _take(file[self.dataset], numbers)["data"])))
         return Block.of(samples.view(np.complex64).reshape(-1, n_channels, n_samples)[order])
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from rawsnr.errors import RawSnrError
 from rawsnr.io.twix.header import PRESCAN_DWELL_US
-from rawsnr.scan.header import Header, Ramp
+from rawsnr.scan.header import SIEMENS_TICK_S, Header, Ramp
 
 MAX_XML_BYTES = 16 * 2**20
 _ROUNDING = 0.995  # headers round fields of view to whole millimetres
@@ -106,6 +106,14 @@ def describe(root: Element, encoding: Element, container: str, n_samples: int) -
     siemens = is_siemens(root)
     protocol = _text(root, "measurementInformation/protocolName")
     ramp = _ramp(encoding)
+    hashes = [
+        _text(each, "value").lower()
+        for each in root.iterfind("userParameters/userParameterString")
+        if re.search("variant|signature|hash", _text(each, "name").lower())
+        and re.fullmatch(r"[0-9a-fA-F]{32}", _text(each, "value"))
+    ]
+    names = protocol + _text(root, "measurementInformation/sequenceName")
+    pulseq = siemens and ("pulseq" in names.lower() or bool(hashes))
     last_slice, last_repetition = (
         limit(encoding, name, "maximum") for name in ("slice", "repetition")
     )
@@ -146,7 +154,10 @@ def describe(root: Element, encoding: Element, container: str, n_samples: int) -
             ),
             "",
         ),
-        receiver_band=siemens and "pulseq" in protocol.lower(),  # which need not oversample
+        tick_s=SIEMENS_TICK_S if siemens else None,
+        pulseq=pulseq,
+        sequence_hash=next(iter(hashes), ""),
+        receiver_band=siemens and pulseq,  # which need not oversample
         prescan=protocol in PRESCAN_DWELL_US,
         unsupported=_unsupported(root, trajectory, ramp) or _folded(encoding, oversampling[1]),
     )

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from rawsnr.io.twix.protocol import Protocol
-from rawsnr.scan.header import Header, Ramp
+from rawsnr.scan.header import SIEMENS_TICK_S, Header, Ramp
 
 PRESCAN_DWELL_US = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}
 _TRAJECTORIES = {2: "radial", 4: "spiral", 8: "BLADE"}
@@ -13,7 +13,22 @@ _TRAJECTORIES = {2: "radial", 4: "spiral", 8: "BLADE"}
 
 def is_pulseq(protocol: Protocol) -> bool:
     """Pulseq sequences leave the protocol's matrix and timing at meaningless defaults."""
-    return "pulseq" in protocol.setting_text("tSequenceFileName").lower()
+    named = "pulseq" in protocol.setting_text("tSequenceFileName").lower()
+    return named or bool(_sequence_hash(protocol))
+
+
+def _sequence_hash(protocol: Protocol) -> str:
+    variant = protocol.parameter_text("tSequenceVariant").strip().lower()
+    return variant if re.fullmatch(r"[0-9a-f]{32}", variant) else ""
+
+
+def _gradient_percent(protocol: Protocol) -> tuple[float, ...] | None:
+    """The protocol leaves a zero out, and older interpreters all three."""
+    for block in ("sWipMemBlock", "sWiPMemBlock"):
+        scales = tuple(protocol.setting(block, "adFree", axis) or 0.0 for axis in (1, 2, 3))
+        if 100 in scales:
+            return scales
+    return None
 
 
 def describe(protocol: Protocol, name: str, layout: str, n_samples: int) -> Header:
@@ -30,8 +45,8 @@ def describe(protocol: Protocol, name: str, layout: str, n_samples: int) -> Head
     )
     oversampling = (
         protocol.parameter("flReadoutOSFactor") or usual,
-        1 + (phase_oversampling or 0),
-        1 + (protocol.setting("sKSpace", "dSliceOversamplingForDialog") or 0),
+        1 + max(phase_oversampling or 0, 0) * (not pulseq),
+        1 + max(protocol.setting("sKSpace", "dSliceOversamplingForDialog") or 0, 0),
     )
     lines = protocol.parameter("iPEFTLength") or 0
     if protocol.setting("sKSpace", "uc2DInterpolation") == 1:
@@ -70,6 +85,10 @@ def describe(protocol: Protocol, name: str, layout: str, n_samples: int) -> Head
         tr_ms=tr_us[0] / 1000 if tr_us and not pulseq else None,
         te_ms=() if pulseq else tuple(te / 1000 for te in protocol.settings("alTE")),
         flip_angle=None if pulseq else protocol.setting("adFlipAngleDegree", 0),
+        tick_s=SIEMENS_TICK_S,
+        pulseq=pulseq,
+        sequence_hash=_sequence_hash(protocol),
+        gradient_percent=_gradient_percent(protocol) if pulseq else None,
         noise_dwell_assumed=True,
         noise_id=_noise_id(protocol),
         receiver_band=True,

@@ -8,7 +8,7 @@ import numpy as np
 
 from rawsnr.errors import RawSnrError
 from rawsnr.io.readahead import Peeker
-from rawsnr.io.twix.header import coil_elements, describe, is_pulseq, noise_dwell, table_move
+from rawsnr.io.twix.header import coil_elements, describe, noise_dwell, table_move
 from rawsnr.io.twix.lines import VB, VD, Layout, channel_ids, index_lines
 from rawsnr.io.twix.protocol import Protocol
 from rawsnr.scan.geometry import with_table_move
@@ -75,15 +75,8 @@ def _measurement(
     dwells = np.array(protocol.settings("sRXSPEC", "alDwellTime") or [0.0]).clip(0, 1e12) / 1000
     lines["dwell_us"] = dwells[np.where(lines["echo"] < len(dwells), lines["echo"], 0)]
     lines["dwell_us"][noise], origin = noise_dwell(protocol, name, lines["samples"][noise])
-    if is_pulseq(protocol):
-        warnings.append(
-            f"{path} is a Pulseq scan. Its field of view, dwell time and directions come from the "
-            "scanner's protocol, which need not match the sequence, so the image may be mirrored. "
-            "Its lines are taken as Cartesian."
-        )
-        if len(noise) and lines["samples"][noise[0]] == n_samples:
-            lines["dwell_us"][noise], origin = dwells[0], "assumed: that of the Pulseq readout"
-
+    if header.pulseq and len(noise) and lines["samples"][noise[0]] == n_samples:
+        lines["dwell_us"][noise], origin = dwells[0], "assumed: that of the Pulseq readout"
     store = FileStore(path.resolve(), layout.channel_header)
     labels: tuple[str, ...] = ()
     if len(lines):
