@@ -19,12 +19,13 @@ def are_labels(values: np.ndarray) -> bool:
     ranked = np.full(values.shape, -1, np.int32)
     ranked[where] = ranks
     plateau = counts.argmax()  # a probability map's certain part, which says nothing
+    close = max(2, len(levels) / 10)
     alike, steps, borders, leaps = [], [], 0, 0
     for axis in np.flatnonzero(np.array(values.shape) > 1):
         lines = np.moveaxis(ranked, axis, 0)
         both = (lines[1:] >= 0) & (lines[:-1] >= 0) & (lines[1:] != plateau)
         step = np.abs(lines[1:][both] - lines[:-1][both])
-        borders, leaps = borders + np.count_nonzero(step), leaps + np.count_nonzero(step > 2)
+        borders, leaps = borders + np.count_nonzero(step), leaps + np.count_nonzero(step > close)
         if len(step):
             alike.append(np.mean(step == 0))
             steps.append(step.mean())
@@ -36,8 +37,13 @@ def are_labels(values: np.ndarray) -> bool:
     sameness = sorted(alike)[-2:][0]  # regions may be one slice thick, and slices may be copies
     if sameness < 0.1:  # a region of just 2×2 voxels has 0.5
         return False
-    if not is_numbered and borders > 10 * len(levels) and leaps < 0.01 * borders:
-        return False  # contours, each of which touches only the next in value
+    if (
+        not is_numbered
+        and min(alike) < 0.5
+        and borders > 10 * len(levels)
+        and leaps < 0.1 * borders
+    ):
+        return False  # contours, which touch those close in value; in an atlas, most borders leap
     # A region is compact along at least one axis, also if it spans both hemispheres.
     others, spreads = ranks != plateau, []
     for place in where:
