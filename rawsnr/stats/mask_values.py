@@ -25,7 +25,8 @@ def are_labels(values: np.ndarray) -> bool:
         lines = np.moveaxis(ranked, axis, 0)
         both = (lines[1:] >= 0) & (lines[:-1] >= 0) & (lines[1:] != plateau)
         step = np.abs(lines[1:][both] - lines[:-1][both])
-        borders, leaps = borders + np.count_nonzero(step), leaps + np.count_nonzero(step > close)
+        borders += int(np.count_nonzero(step))
+        leaps += int(np.count_nonzero(step > close))
         if len(step):
             alike.append(np.mean(step == 0))
             steps.append(step.mean())
