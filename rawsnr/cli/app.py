@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from rawsnr.cli import display
 from rawsnr.cli.options import SHARED, named
@@ -14,7 +15,27 @@ from rawsnr.io.output import check_destination
 from rawsnr.runtime.parallel import connect
 from rawsnr.version import VERSION
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+class _PlainHelp:
+    """Some releases of typer show --help as if it took a value."""
+
+    def get_help_option(self, context: Any) -> Any:
+        if (found := super().get_help_option(context)) is not None:  # type: ignore[misc]
+            found.metavar = " "
+        return found
+
+
+class _Group(_PlainHelp, TyperGroup):
+    pass
+
+
+class _Command(_PlainHelp, TyperCommand):
+    pass
+
+
+app = typer.Typer(
+    cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+)
 
 Command = Callable[..., Any]
 _OUTPUT = ("output", "no_report", "force", "quiet")
@@ -29,7 +50,8 @@ def _show_version(wanted: bool) -> None:
 @app.callback(context_settings={"help_option_names": ["-h", "--help"]})
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+        bool,
+        typer.Option("--version", callback=_show_version, metavar=" ", help="Show the version."),
     ] = False,
 ) -> None:
     """Raw MRI k-space (Siemens TWIX, ISMRMRD) to images and maps in true SNR units."""
@@ -40,7 +62,9 @@ def add(function: Command, runner: Command, shared: list[inspect.Parameter], pan
     own = [p for p in inspect.signature(function).parameters.values() if p.kind != p.VAR_KEYWORD]
     runner.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
     runner.__annotations__ = {each.name: each.annotation for each in (*own, *shared)}
-    app.command(function.__name__, help=function.__doc__, rich_help_panel=panel)(runner)
+    app.command(function.__name__, cls=_Command, help=function.__doc__, rich_help_panel=panel)(
+        runner
+    )
 
 
 def command(

@@ -123,13 +123,15 @@ def _alternating(lines: np.ndarray) -> np.ndarray:
     return (places - np.maximum.accumulate(places * np.r_[True, ~goes_on])) % 2 == 1
 
 
-def is_mirrored(rows: np.ndarray, samples: np.ndarray, chosen: np.ndarray) -> bool | None:
+def is_mirrored(
+    rows: np.ndarray, samples: np.ndarray, chosen: np.ndarray, margin: float = _CLEAR_GAIN
+) -> bool | None:
     """Whether the chosen lines run against the others as stored; None if the image cannot tell."""
     if chosen.all() or not chosen.any() or np.ptp(rows) > 16 * len(rows):
         return None
     strongest = np.argsort(np.abs(samples).max(axis=(0, 2)))[-_CHANNELS:]
-    margin = max(0, samples.shape[2] - _COLUMNS) // 2
-    some = samples[:, strongest, margin : samples.shape[2] - margin]
+    skip = max(0, samples.shape[2] - _COLUMNS) // 2
+    some = samples[:, strongest, skip : samples.shape[2] - skip]
     step = np.gcd.reduce(rows - rows.min())
 
     def image(lines: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -139,7 +141,7 @@ def is_mirrored(rows: np.ndarray, samples: np.ndarray, chosen: np.ndarray) -> bo
 
     rest = image(some, ~chosen)
     stored, turned = (fit_odd_even(rest, image(each, chosen)) for each in (some, some[..., ::-1]))
-    return stored.blur > turned.blur if abs(stored.blur - turned.blur) > _CLEAR_GAIN else None
+    return stored.blur > turned.blur if abs(stored.blur - turned.blur) > margin else None
 
 
 def _with_directions(scan: Scan, indices: np.ndarray, samples: np.ndarray | None) -> Scan:
@@ -153,8 +155,12 @@ def _with_directions(scan: Scan, indices: np.ndarray, samples: np.ndarray | None
         len(frame) < 2 or np.median(np.diff(indices)) > 1
     ):  # other lines lie between: no train
         return scan
+    # With EPI that has no flags, there is no claim for the image to outweigh.
+    margin = _CLEAR_GAIN / (8 if header.epi and not flagged else 1)
     mirrored = (
-        None if samples is None else is_mirrored(frame["line"].astype(int), samples, backward)
+        None
+        if samples is None
+        else is_mirrored(frame["line"].astype(int), samples, backward, margin)
     )
     in_time = flagged if mirrored is None else mirrored
     if not flagged and not (in_time or header.epi or header.ramp):

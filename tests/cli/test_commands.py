@@ -115,3 +115,8 @@ def test_progress_counts_slices(simulate):
     calls = []
     rawsnr.measure_snr(simulate(slices=3).path, progress=lambda *call: calls.append(call[1:]))
     assert np.array_equal(calls, [(0, 3), (1, 3), (2, 3), (3, 3)])
+
+
+def test_switches_show_no_value_in_the_help(cli):
+    for arguments in ([], ["snr"]):
+        assert "bool" not in cli(*arguments, "--help").out.lower()

@@ -1,7 +1,7 @@
 """ISMRMRD in HDF5."""
 
-import threading
 import re
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path

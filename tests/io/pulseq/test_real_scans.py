@@ -7,8 +7,8 @@ import pydicom
 import pytest
 from pytest import approx
 from scipy import ndimage
-
 from scipy.spatial import ConvexHull
+
 import rawsnr
 from rawsnr.workflows import describe_scan
 
@@ -89,7 +89,7 @@ def test_air_is_in_front(real_file, name):
     result = rawsnr.reconstruct(real_file(name))
     image = result.maps["mean"][:, :: -1 if result.affines["mean"][1, 1] > 0 else 1, 0]
     smooth = ndimage.gaussian_filter(image, 1)
-    points = np.argwhere(smooth > 0.5 * np.percentile(smooth, 95))  # y counts from the front
+    points = np.argwhere(smooth > 0.3 * np.percentile(smooth, 95))  # y counts from the front
     if "dicom" in name:  # a bottle on its side: the level edge is the one that is not tilted
         columns = [points[points[:, 0] == x, 1] for x in range(110, 190)]
         front, back = (np.ptp([end(each) for each in columns]) for end in (np.min, np.max))
