@@ -107,7 +107,13 @@ def _floor(series: Series, spectra: Spectra) -> Floor:
     density = _at(series, spectra)
     is_even = np.ptp(density) < 0.2 and series.scan.header.oversampling[0] == 1
     allowed = (np.abs(spectra.frequencies) <= _PASS_BAND) | is_even
-    return spectra.floor(density, spectra.darkest(density, allowed))
+    floor = spectra.floor(density, spectra.darkest(density, allowed))
+    beyond = np.abs(np.abs(spectra.frequencies) - 0.3) <= 0.04
+    if series.scan.header.oversampling[0] >= 2 and beyond.sum() > 2:
+        # An object that fills the field of view can add noise of its own to every column there.
+        margin = spectra.floor(density, spectra.darkest(density, beyond))
+        return margin if floor.level > max(1, margin.level * (1.1 + 2 * margin.error)) else floor
+    return floor
 
 
 def _with_band(series: Series, spectra: Spectra | None, warnings: list[str]) -> Series:

@@ -14,8 +14,8 @@ _LEAST_LINES = 8
 _MOST_VALUES = 2**24
 _MOST_ECHOES = 32
 _CHANNELS, _COLUMNS = 8, 128  # of the image that shows which way the lines run
-# Reading lines the wrong way round raises the mean log power by 0.3 or more; noise moves it by
-# 0.01.
+# Reading lines the wrong way round raises the mean log power by 0.3 or more. Noise moves it by
+# about 1 / √values, of which four times are added.
 _CLEAR_GAIN = 0.08
 _PEAKED = 10.0  # the centre of a line with signal, over its median power; noise stays under 4
 # At the edge of k-space only an object one voxel thin keeps so much of the centre's energy.
@@ -124,7 +124,7 @@ def _alternating(lines: np.ndarray) -> np.ndarray:
 
 
 def is_mirrored(
-    rows: np.ndarray, samples: np.ndarray, chosen: np.ndarray, margin: float = _CLEAR_GAIN
+    rows: np.ndarray, samples: np.ndarray, chosen: np.ndarray, caution: float = 1.0
 ) -> bool | None:
     """Whether the chosen lines run against the others as stored; None if the image cannot tell."""
     if chosen.all() or not chosen.any() or np.ptp(rows) > 16 * len(rows):
@@ -141,6 +141,7 @@ def is_mirrored(
 
     rest = image(some, ~chosen)
     stored, turned = (fit_odd_even(rest, image(each, chosen)) for each in (some, some[..., ::-1]))
+    margin = caution * (_CLEAR_GAIN + 4 / np.sqrt(some.size))
     return stored.blur > turned.blur if abs(stored.blur - turned.blur) > margin else None
 
 
@@ -156,11 +157,11 @@ def _with_directions(scan: Scan, indices: np.ndarray, samples: np.ndarray | None
     ):  # other lines lie between: no train
         return scan
     # With EPI that has no flags, there is no claim for the image to outweigh.
-    margin = _CLEAR_GAIN / (8 if header.epi and not flagged else 1)
+    caution = 0.05 if header.epi and not flagged else 1
     mirrored = (
         None
         if samples is None
-        else is_mirrored(frame["line"].astype(int), samples, backward, margin)
+        else is_mirrored(frame["line"].astype(int), samples, backward, caution)
     )
     in_time = flagged if mirrored is None else mirrored
     if not flagged and not (in_time or header.epi or header.ramp):
