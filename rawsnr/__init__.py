@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from rawsnr.io.raw import open_scan
     from rawsnr.scan.model import Scan
     from rawsnr.simulate.run import SimulatedRun, simulate_run
-    from rawsnr.workflows.fits import fit_models
+    from rawsnr.workflows.fit import fit_models
     from rawsnr.workflows.kappa import fit_kappa
     from rawsnr.workflows.noise import estimate_noise
     from rawsnr.workflows.pnc import analyze_pnc
@@ -40,20 +40,4 @@ __all__ = [
     "simulate_run",
 ]
 
-__getattr__, __dir__ = lazy_attributes(
-    __name__,
-    {
-        "io.raw": ["open_scan"],
-        "scan.model": ["Scan"],
-        "simulate.run": ["SimulatedRun", "simulate_run"],
-        "workflows.fits": ["fit_models"],
-        "workflows.kappa": ["fit_kappa"],
-        "workflows.noise": ["estimate_noise"],
-        "workflows.pnc": ["analyze_pnc"],
-        "workflows.recon": ["reconstruct"],
-        "engine.result": ["NoiseResult", "Result", "WeightsResult"],
-        "workflows.snr": ["measure_snr"],
-        "workflows.stability": ["measure_stability"],
-        "workflows.weights": ["compare_weights"],
-    },
-)
+__getattr__, __dir__ = lazy_attributes(__name__)

@@ -1,9 +1,12 @@
-"""Helpers that several test files share. None of them calls the code under test."""
+"""Helpers that several test files share."""
 
 import json
 
 import nibabel
 import numpy as np
+import typer
+
+from rawsnr.cli.app import build_app
 
 ALL_FORMATS = ["twix", "twix-vb", "twix-xa", "ismrmrd", "ismrmrd-stream"]
 BOTH_FORMATS = ["twix", "ismrmrd"]
@@ -72,3 +75,9 @@ def write_nifti(path, values, affine=None, tr_s=2.0, kind=nibabel.Nifti1Image):
     image.header.set_xyzt_units("mm", "sec" if tr_s else None)
     nibabel.save(image, path)
     return path
+
+
+def flags_of(command):
+    """The spellings of each of a command's options."""
+    parameters = typer.main.get_command(build_app([command])).commands[command].params
+    return [each.opts for each in parameters if each.opts[0].startswith("-")]

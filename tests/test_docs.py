@@ -7,8 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from rawsnr.cli.options import _PANELS
+from rawsnr.cli.commands import PANELS
 from rawsnr.simulate import Simulation
+from tests.support import flags_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,8 +39,10 @@ def test_the_tour_of_the_commands(cli, tmp_path, monkeypatch):
 
 
 def test_every_option_and_setting_is_explained():
-    for flag, *_ in (entry for panel in _PANELS.values() for entry in panel.values()):
-        assert any(f"`{name}" in read("commands.md") for name in flag.split()), flag
+    manual = read("commands.md") + read("simulation.md")
+    for command in (name for panel in PANELS.values() for name in panel):
+        for spellings in flags_of(command):
+            assert any(f"`{flag}" in manual for flag in spellings), (command, spellings)
     for field in fields(Simulation):
         assert f"`{field.name}`" in read("simulation.md")
 

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib
+import inspect
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ import rawsnr
 LAYERS = [
     "version",
     "errors",
+    "option",
     "grid",
     "runtime",
     "scan",
@@ -71,3 +73,19 @@ def test_public_names_are_kept_and_documented(package):
     assert sorted(module.__all__) == PUBLIC[package].split()
     for name in module.__all__:
         assert getattr(module, name).__doc__ and f"`{name}" in manual, name
+
+
+def test_statistics_and_models_know_nothing_of_k_space():
+    for module, needed in imports().items():
+        if module.startswith(("stats.", "models.")):
+            assert not {name.split(".")[0] for name in needed} & {"io", "sampling", "recon"}, module
+
+
+@pytest.mark.parametrize("package", PUBLIC)
+def test_every_keyword_is_named_and_typed(package):
+    module = importlib.import_module(package)
+    for function in filter(inspect.isfunction, (getattr(module, n) for n in module.__all__)):
+        for parameter in inspect.signature(function).parameters.values():
+            assert parameter.kind != parameter.VAR_KEYWORD, function
+            assert parameter.annotation is not parameter.empty, function
+    assert "Leading volumes to drop" in rawsnr.measure_snr.__doc__

@@ -10,12 +10,15 @@ from typing import NoReturn
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    from rawsnr.cli import commands, planning  # noqa: F401 (importing them adds their commands)
-    from rawsnr.cli.app import app
+    from rawsnr.cli.head_start import head_start
     from rawsnr.errors import RawSnrError
 
+    words = sys.argv[1:] if arguments is None else list(arguments)
     try:
-        app(arguments, "rawsnr")
+        with head_start(words):
+            from rawsnr.cli.app import build_app
+
+            build_app(words)(words, "rawsnr")
     except SystemExit as stop:
         return int(stop.code or 0)
     except RawSnrError as error:

@@ -1,8 +1,9 @@
-"""How a function becomes a command with the shared options, progress and output."""
+"""How a workflow becomes a command, with progress and output."""
 
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Sequence
 from contextlib import ExitStack
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,10 +11,18 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from rawsnr.cli import display
-from rawsnr.cli.options import SHARED, named
+from rawsnr.cli.commands import PANELS, Command
+from rawsnr.cli.parameters import keyword, option, parameters, spelling
 from rawsnr.io.output import check_destination
+from rawsnr.io.summaries import to_json
 from rawsnr.runtime.parallel import connect
 from rawsnr.version import VERSION
+
+_SWITCHES = {
+    "no_report": ("--no-report", "Skip report.html."),
+    "force": ("--force", "Replace earlier results."),
+    "quiet": ("--quiet -q", "Show no progress bars."),
+}
 
 
 class _PlainHelp:
@@ -33,21 +42,12 @@ class _Command(_PlainHelp, TyperCommand):
     pass
 
 
-app = typer.Typer(
-    cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
-)
-
-Command = Callable[..., Any]
-_OUTPUT = ("output", "no_report", "force", "quiet")
-
-
 def _show_version(wanted: bool) -> None:
     if wanted:
         print(f"rawsnr {VERSION}")
         raise typer.Exit
 
 
-@app.callback(context_settings={"help_option_names": ["-h", "--help"]})
 def _root(
     version: Annotated[
         bool,
@@ -57,47 +57,58 @@ def _root(
     """Raw MRI k-space (Siemens TWIX, ISMRMRD) to images and maps in true SNR units."""
 
 
-def add(function: Command, runner: Command, shared: list[inspect.Parameter], panel: str) -> None:
-    """Register `runner` with the name, help and own parameters of `function`."""
-    own = [p for p in inspect.signature(function).parameters.values() if p.kind != p.VAR_KEYWORD]
-    runner.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
-    runner.__annotations__ = {each.name: each.annotation for each in (*own, *shared)}
-    app.command(function.__name__, cls=_Command, help=function.__doc__, rich_help_panel=panel)(
-        runner
+def build_app(arguments: Sequence[str]) -> typer.Typer:
+    """Every command is listed, but only the one that is called gets its options."""
+    app = typer.Typer(
+        cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
     )
+    app.callback(context_settings={"help_option_names": ["-h", "--help"]})(_root)
+    called = next((word for word in arguments if not word.startswith("-")), None)
+    for panel, commands in PANELS.items():
+        for name, command in commands.items():
+            runner = _runner(name, command) if name == called else lambda: None
+            app.command(name, cls=_Command, help=command.summary, rich_help_panel=panel)(runner)
+    return app
 
 
-def command(
-    panel: str, shared: Collection[str] = (), output: Any = inspect.Parameter.empty
-) -> Callable[[Command], Command]:
-    """For a function that returns a `Result`. With `output` None, saving it is optional."""
+def _runner(name: str, command: Command) -> Any:
+    workflow = getattr(
+        import_module(f"rawsnr.{'cli' if name == 'simulate' else 'workflows'}.{name}"),
+        command.function,
+    )
+    own = parameters(workflow)
 
-    def decorate(function: Command) -> Command:
-        def runner(
-            output: Path | None, no_report: bool, force: bool, quiet: bool, **given: Any
-        ) -> None:
+    def call(given: dict[str, Any], stack: ExitStack, quiet: bool) -> Any:
+        given = {k: spelling(workflow, k)[2](v) for k, v in given.items() if v not in (None, [])}
+        if "progress" in inspect.signature(workflow).parameters:
+            given["progress"] = None if quiet else stack.enter_context(display.bars())
+        if "executor" in given:
+            given["executor"] = stack.enter_context(connect(given["executor"]))
+        return workflow(**given)
+
+    def describe(as_json: bool, **given: Any) -> None:
+        found = call(given, ExitStack(), True)
+        print(to_json(found), end="") if as_json else display.show_scan(found)
+
+    def save(output: Path | None, no_report: bool, force: bool, quiet: bool, **given: Any) -> None:
+        if output is not None:
+            check_destination(output, force)
+        with ExitStack() as stack:
+            result = call(given, stack, quiet)
             if output is not None:
-                check_destination(output, force)
-            with ExitStack() as stack:
-                if "progress" in shared:
-                    given["progress"] = None if quiet else stack.enter_context(display.bars())
-                if given.get("executor"):
-                    given["executor"] = stack.enter_context(connect(given["executor"]))
-                if given.get("masks"):
-                    from rawsnr.engine.masks import name_of
+                result.save(output, report=not no_report, force=force)
+        display.show_result(result.summary, output, not no_report)
 
-                    given["masks"] = named(given["masks"], name_of, "--mask")
-                result = function(**given)
-                if output is not None:
-                    result.save(output, report=not no_report, force=force)
-            display.show_result(result.summary, output, not no_report)
-
-        parameters = [
-            parameter.replace(default=output) if name == "output" else parameter
-            for name, parameter in SHARED.items()
-            if name in (*shared, *_OUTPUT)
+    if name == "info":
+        own.append(keyword("as_json", bool, False, option("--json", "Print JSON.")))
+    else:
+        folder = option("--output -o", "The folder for the results.", "DIR", "Output")
+        own.append(keyword("output", Path, command.output, folder))
+        own += [
+            keyword(key, bool, False, option(*each, None, "Output"))
+            for key, each in _SWITCHES.items()
         ]
-        add(function, runner, parameters, panel)
-        return function
-
-    return decorate
+    runner: Any = describe if name == "info" else save
+    runner.__signature__ = inspect.Signature(own)
+    runner.__annotations__ = {each.name: each.annotation for each in own}
+    return runner

@@ -1,40 +1,43 @@
-"""Index a large file on one core while the other loads numba. Both hold the GIL throughout."""
+"""Index a large file on one core while the other imports. Both hold the GIL throughout."""
 
+import os
 import pickle
 import subprocess
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-
-from rawsnr.engine.options import Source
-from rawsnr.io.detect import RAW_KINDS, file_kind
-from rawsnr.runtime.parallel import usable_cores
 
 _WORTHWHILE_BYTES = 2**31
 _INDEX = """
 import pickle, sys
-from rawsnr.io.raw import open_scan
-pickle.dump(open_scan(sys.argv[1], measurement=sys.argv[2] or None), sys.stdout.buffer)
+from rawsnr.io.raw import read_measurements
+pickle.dump(read_measurements(sys.argv[1]), sys.stdout.buffer)
 """
 
 
-def opened(file: str, options: dict[str, Any]) -> Source:
-    """The scan; or just its name, so that the workflow opens it and explains any problem."""
-    is_large = file_kind(file) in RAW_KINDS and Path(file).stat().st_size >= _WORTHWHILE_BYTES
-    if not is_large or options["seq"] or min(options["jobs"] or 2, usable_cores()) < 2:
-        return file
-    command = [sys.executable, "-P", "-c", _INDEX, file, options["measurement"] or ""]
+@contextmanager
+def head_start(words: list[str]) -> Iterator[None]:
+    """If the child fails, the workflow opens the file itself and explains the problem."""
+    sizes = {word: Path(word).stat().st_size for word in words[1:] if os.access(word, os.R_OK)}
+    large = [word for word, size in sizes.items() if size >= _WORTHWHILE_BYTES]
+    if not large or words[0] == "info" or {"--jobs", "-j"} & set(words):
+        yield
+        return
+    command = [sys.executable, "-P", "-c", _INDEX, large[0]]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
-        try:
-            _load_kernels()
+        from rawsnr.io.raw import UNDER_WAY
+
+        def wait() -> object:
+            from rawsnr.runtime.simd import padded
+
+            padded(1)  # the first call of any kernel loads the rest of numba
             index = child.communicate()[0]
+            return None if child.returncode else pickle.loads(index)
+
+        UNDER_WAY[large[0]] = wait
+        try:
+            yield
         finally:
+            UNDER_WAY.clear()
             child.kill()
-    return file if child.returncode else pickle.loads(index)
-
-
-def _load_kernels() -> None:
-    import rawsnr.engine.pipeline  # noqa: F401
-    from rawsnr.runtime.simd import padded
-
-    padded(1)  # the first call of any kernel loads the rest of numba

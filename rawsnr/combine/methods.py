@@ -38,7 +38,7 @@ class Method:
 
     def check(self, series: Series, design: Design) -> None:
         require(
-            self.name != "tsnr-optimal" or series.layout.acceleration == 1,
+            self.name != "tsnr-optimal" or series.plan.acceleration == 1,
             f"{series.name} is accelerated, and tsnr-optimal weights would undo GRAPPA and fold "
             "the image again. Use --combine optimal.",
         )
@@ -159,7 +159,7 @@ def _channel(wanted: str, series: Series) -> int:
 
 def _matched(weights: Weights, name: str, series: Series, warnings: list[str]) -> np.ndarray:
     """The weights on the series' grid and in its channel order."""
-    grid, values = series.layout.grid, weights.values
+    grid, values = series.plan.grid, weights.values
     shape = (*grid.shape, series.scan.n_channels)
     values = values[:, :, None] if values.ndim == 3 and grid.shape[2] == 1 else values
     require(

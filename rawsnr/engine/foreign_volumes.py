@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rawsnr.sampling.plan import Layout
+from rawsnr.sampling.plan import Plan
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.model import Scan
 from rawsnr.stats.steady_state import before_steady_state, without_rf
@@ -70,18 +70,18 @@ def _listed(volumes: np.ndarray) -> str:
     return f"volume{'s' * (not one)} {', '.join(spans)} (counted from 0) {'has' if one else 'have'}"
 
 
-def raw_levels(scan: Scan, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def raw_levels(scan: Scan, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     """Each volume's signal, from the centre of k-space in a few slices, and if it is just noise."""
-    n_volumes, sweeps = layout.n_volumes, layout.sweeps
+    n_volumes, sweeps = plan.n_volumes, plan.sweeps
     if n_volumes < 2:
         return np.ones(1), np.zeros(1, bool)
-    shape, partition = (scan.n_channels, sweeps.n_samples), np.abs(layout.partitions).argmin()
+    shape, partition = (scan.n_channels, sweeps.n_samples), np.abs(plan.partitions).argmin()
     reach = np.abs(sweeps.k) / np.abs(sweeps.k).max()
     near, far = ((sweeps.width > 0) & part for part in (reach <= 0.25, reach > 0.25))
     window = slice(sweeps.first, sweeps.first + reach.shape[1])
-    places = np.unique(np.arange(1, _SLICES + 1) * len(layout.excitations) // (_SLICES + 1))
+    places = np.unique(np.arange(1, _SLICES + 1) * len(plan.excitations) // (_SLICES + 1))
     sums, patterns, block = np.zeros((n_volumes, 4)), np.zeros(n_volumes, int), None
-    for frames in (layout.excitations[place].frames for place in places):
+    for frames in (plan.excitations[place].frames for place in places):
         for volume in range(n_volumes):
             lines = frames.entries[slice(*frames.spans[volume, 0, partition])]
             lines = lines[np.abs(lines["row"]) <= max(_ROWS, np.abs(lines["row"]).min())]

@@ -7,7 +7,7 @@ import numpy as np
 from rawsnr.engine.options import Options, Source
 from rawsnr.errors import require
 from rawsnr.io.raw import read_headers, with_own_sequence
-from rawsnr.recon.ghost import fit_line
+from rawsnr.recon.navigator_ghost import fit_line
 from rawsnr.recon.readout import build_readout
 from rawsnr.recon.series import Series
 from rawsnr.sampling.evidence import lines_are_alike
@@ -22,9 +22,9 @@ _MOST_LINES = 512
 def with_ghost_source(series: Series, options: Options, warnings: list[str]) -> Series:
     if options.ghost_reference is not None:
         return _from_reference(series, options.ghost_reference, options)
-    if not series.layout.is_epi:
+    if not series.plan.is_epi:
         return series
-    navigated = all(each.frames.has_navigators for each in series.layout.excitations)
+    navigated = all(each.frames.has_navigators for each in series.plan.excitations)
     if not navigated:
         warnings.append(
             f"{series.name} is EPI without usable navigator lines, so its ghost is corrected from "
@@ -35,7 +35,7 @@ def with_ghost_source(series: Series, options: Options, warnings: list[str]) -> 
 
 
 def _from_reference(series: Series, source: Source, options: Options) -> Series:
-    require(series.layout.is_epi, f"{series.name} is not EPI. Leave out --ghost-reference.")
+    require(series.plan.is_epi, f"{series.name} is not EPI. Leave out --ghost-reference.")
     if not isinstance(source, Scan):
         source = with_own_sequence(read_headers(source), options.seq, strict=False, unencoded=True)
     require(
@@ -53,7 +53,7 @@ def _from_reference(series: Series, source: Source, options: Options) -> Series:
     )
     usable = usable[lines["samples"][usable] == most_common(lines["samples"][usable])]
     ghosts = []
-    for excitation in series.layout.excitations:
+    for excitation in series.plan.excitations:
         own = usable[lines["slice"][usable] == excitation.counter]
         own = own if len(own) else usable[lines["slice"][usable] == lines["slice"][usable[0]]]
         ghosts.append(_mismatch(source, own[:_MOST_LINES], series, excitation.offset_mm))
@@ -73,18 +73,18 @@ def _mismatch(scan: Scan, indices: np.ndarray, series: Series, offset_mm: float)
         f"{scan.name} is not an EPI scan without phase encoding, so it cannot be the ghost "
         f"reference of {series.name}.",
     )
-    layout = series.layout
-    sweeps, numbers = plan_sweeps(scan, indices, scan.header.ramp, layout.sweeps.axis)
+    plan = series.plan
+    sweeps, numbers = plan_sweeps(scan, indices, scan.header.ramp, plan.sweeps.axis)
     require(
-        np.isclose(sweeps.width.max(), layout.sweeps.width.max(), rtol=0.05)
-        and np.isclose(lines["dwell_us"][0], layout.dwell_us),
+        np.isclose(sweeps.width.max(), plan.sweeps.width.max(), rtol=0.05)
+        and np.isclose(lines["dwell_us"][0], plan.dwell_us),
         f"{scan.name} and {series.name} have different readouts, and so different ghosts. Give "
         "the calibration scan of this protocol.",
     )
     matrix = build_readout(sweeps, series.readout.sign).shifted(offset_mm).matrix()
     window = samples[..., sweeps.first : sweeps.first + matrix.shape[2]]
     profiles = np.array(
-        [matrix[number] @ line.T for number, line in zip(numbers, window, strict=True)]
+        [matrix[number] @ line.T for number, line in zip(numbers[indices], window, strict=True)]
     )
     # The mean of both neighbours cancels the phase that off-resonance adds between lines.
     products = np.vecdot(profiles[between - 1] + profiles[between + 1], profiles[between])

@@ -1,14 +1,12 @@
 """The regions that a study is summarised in."""
 
-import re
 from collections.abc import Mapping
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 
-from rawsnr.engine.options import FileOrArray, listed
-from rawsnr.engine.pipeline import brightest_run, preview
+from rawsnr.engine.options import FileOrArray, listed, name_of
+from rawsnr.engine.passes import brightest_run, preview
 from rawsnr.engine.run import Run
 from rawsnr.engine.study import Study
 from rawsnr.errors import require
@@ -17,16 +15,9 @@ from rawsnr.stats.regions import MaskImage, find_object
 
 Regions = dict[str, np.ndarray]
 OBJECT = "object"
-_SUFFIX = r"(\.(nii|hdr|img|mgh|mgz|mnc|par|rec)|(\+(orig|acpc|tlrc))?\.(head|brik))(\.gz|\.bz2)?$"
 # Signal dropout and distortion leave up to a tenth of a sound brain mask outside the object.
 _MOST_AIR = 0.25
 _MOST_OUTSIDE = 0.6  # with the two voxels around the object, which a thin cortex may half lie in
-
-
-def name_of(mask: FileOrArray) -> str:
-    if isinstance(mask, np.ndarray):
-        return "mask"
-    return re.sub(_SUFFIX, "", Path(mask).name, flags=re.IGNORECASE)
 
 
 def given_regions(study: Study) -> list[Regions]:

@@ -8,9 +8,9 @@ from rawsnr.errors import require
 from rawsnr.noise.floor import Floor, Spectra
 from rawsnr.noise.model import EXACT, NoiseModel
 from rawsnr.noise.spectrum import FLAT
-from rawsnr.recon.correction import check_factors, corrected_covariance
+from rawsnr.recon.gain_correction import check_factors, corrected_covariance
 from rawsnr.recon.series import Series
-from rawsnr.sampling.plan import Layout
+from rawsnr.sampling.plan import Plan
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.model import Scan
 
@@ -26,15 +26,15 @@ _OTHER_CORRELATIONS = 0.1  # RMS; those of an array are 0.1 to 0.3
 
 
 def with_noise(
-    scan: Scan, layouts: list[Layout], noise: NoiseModel | None, warnings: list[str]
+    scan: Scan, plans: list[Plan], noise: NoiseModel | None, warnings: list[str]
 ) -> list[Series]:
     check_factors(scan)
     if noise is None:
-        return [Series(scan, layout) for layout in layouts]
+        return [Series(scan, plan) for plan in plans]
     noise = noise.matched(scan.name, scan.n_channels, scan.channel_labels)
     checked: list[tuple[Series, Spectra | None]] = []
-    for layout in layouts:
-        series = scaled(scan, layout, noise, warnings)
+    for plan in plans:
+        series = scaled(scan, plan, noise, warnings)
         spectra = _spectra(series)
         if not checked:
             series = _with_level(_with_band(series, spectra, warnings), spectra, warnings)
@@ -44,9 +44,9 @@ def with_noise(
     return [series for series, _ in checked]
 
 
-def scaled(scan: Scan, layout: Layout, noise: NoiseModel, warnings: list[str]) -> Series:
+def scaled(scan: Scan, plan: Plan, noise: NoiseModel, warnings: list[str]) -> Series:
     """The series with the noise that the headers imply."""
-    known = 0 < layout.dwell_us < 1e5
+    known = 0 < plan.dwell_us < 1e5
     if not known and not noise.dwell_us:
         warnings.append(f"{scan.name} states no dwell times; the noise is taken to share its.")
     require(
@@ -57,12 +57,12 @@ def scaled(scan: Scan, layout: Layout, noise: NoiseModel, warnings: list[str]) -
         else f"{scan.name} states no dwell time, so noise cannot be scaled to it. Fill in the "
         "dwell time of its lines.",
     )
-    covariance = noise.covariance * (noise.dwell_us / layout.dwell_us if known else 1)
+    covariance = noise.covariance * (noise.dwell_us / plan.dwell_us if known else 1)
     covariance = corrected_covariance(scan, covariance, noise.bandwidth, warnings)
-    header, n_samples = scan.header, layout.sweeps.n_samples
-    alike = n_samples == noise.line_samples and np.isclose(noise.dwell_us, layout.dwell_us)
+    header, n_samples = scan.header, plan.sweeps.n_samples
+    alike = n_samples == noise.line_samples and np.isclose(noise.dwell_us, plan.dwell_us)
     filtered = header.receiver_band or header.oversampling[0] > 1 or alike
-    return Series(scan, layout, noise, covariance, _density(noise, n_samples, bool(filtered)))
+    return Series(scan, plan, noise, covariance, _density(noise, n_samples, bool(filtered)))
 
 
 def _density(noise: NoiseModel, n_samples: int, filtered: bool) -> np.ndarray:
@@ -72,16 +72,16 @@ def _density(noise: NoiseModel, n_samples: int, filtered: bool) -> np.ndarray:
 
 def _spectra(series: Series) -> Spectra | None:
     """Of frames spread over the slices and volumes."""
-    layout, scan, sweeps = series.layout, series.scan, series.layout.sweeps
+    plan, scan, sweeps = series.plan, series.scan, series.plan.sweeps
     kept = sweeps.first + np.flatnonzero(sweeps.width.all(axis=0))
     wanted = max(2 * _LEAST_LINES, _VALUES // (sweeps.n_samples * scan.n_channels))
-    cells = len(layout.excitations), layout.n_volumes, len(layout.partitions)
-    per_frame = np.diff(layout.excitations[0].frames.spans[0, 0]).max()
+    cells = len(plan.excitations), plan.n_volumes, len(plan.partitions)
+    per_frame = np.diff(plan.excitations[0].frames.spans[0, 0]).max()
     count = min(-(-wanted // per_frame), int(np.prod(cells)))
     parts = []
     for place in ((np.arange(count) + 0.5) * np.prod(cells) / count).astype(int):
         excitation, volume, partition = np.unravel_index(place, cells)
-        frames = layout.excitations[excitation].frames
+        frames = plan.excitations[excitation].frames
         parts.append(frames.entries[slice(*frames.spans[volume, 0, partition])])
     lines = np.concatenate(parts)
     if len(lines) < _LEAST_LINES or len(kept) < _LEAST_SAMPLES or np.ptp(lines["corrected"] + 0):
@@ -219,10 +219,10 @@ def _like_first(
     warnings: list[str],
 ) -> Series:
     """A later series takes what was found for the first, and its own dwell time if that differs."""
-    noise, layout, stated = first.noise, series.layout, series.noise
+    noise, plan, stated = first.noise, series.plan, series.noise
     assert noise is not None and stated is not None and series.covariance is not None
     scale = noise.dwell_us / stated.dwell_us if stated.dwell_us else 1.0
-    density = _density(noise, layout.sweeps.n_samples, bool(np.ptp(first.density)))  # type: ignore[arg-type]
+    density = _density(noise, plan.sweeps.n_samples, bool(np.ptp(first.density)))  # type: ignore[arg-type]
     series = replace(series, noise=noise, density=density, assumptions=first.assumptions)
     confirmed, origin = None, "line headers"
     if spectra is not None and of_first is not None:
@@ -240,19 +240,19 @@ def _like_first(
             confirmed = True
             if abs(np.log(ratio)) > _ECHO_TOLERANCE + 4.5 * error:
                 scale, origin = scale * ratio, "measured on its noise, beside the first series'"
-                layout = replace(layout, dwell_us=float(f"{layout.dwell_us / ratio:.3g}"))
+                plan = replace(plan, dwell_us=float(f"{plan.dwell_us / ratio:.3g}"))
                 warnings.append(
-                    f"{series.name}: {layout.suffix[1:]} has {ratio:.2f} times the noise power "
-                    f"that its stated dwell time ({series.layout.dwell_us:g} µs) gives, as when a "
-                    f"converter copies the first echo's. {layout.dwell_us:g} µs is used, which "
+                    f"{series.name}: {plan.suffix[1:]} has {ratio:.2f} times the noise power "
+                    f"that its stated dwell time ({series.plan.dwell_us:g} µs) gives, as when a "
+                    f"converter copies the first echo's. {plan.dwell_us:g} µs is used, which "
                     f"knows its SNR₀ to {error / 2:.1%}."
                 )
-    if confirmed is None and series.scan.header.one_dwell_for_all and "_echo" in layout.suffix:
+    if confirmed is None and series.scan.header.one_dwell_for_all and "_echo" in plan.suffix:
         warnings.append(
             f"{series.name}: the converter gives every echo the first one's dwell time, and the "
             "samples cannot confirm it. If the echoes' bandwidths differ, use the TWIX file."
         )
-    note = Assumption("dwell time (µs)", layout.dwell_us, origin, confirmed)
+    note = Assumption("dwell time (µs)", plan.dwell_us, origin, confirmed)
     assert series.covariance is not None
     covariance, notes = series.covariance * scale, (*series.assumptions, note)
-    return replace(series, layout=layout, covariance=covariance, assumptions=notes)
+    return replace(series, plan=plan, covariance=covariance, assumptions=notes)

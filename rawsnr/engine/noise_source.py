@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rawsnr.engine.noise_level import scaled
-from rawsnr.engine.options import Noise, Options
+from rawsnr.engine.options import Options, Source
 from rawsnr.engine.result import NoiseResult
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import RAW_KINDS, file_kind
@@ -19,7 +19,7 @@ from rawsnr.noise.measure import (
     measure_own_noise,
 )
 from rawsnr.noise.model import load_noise
-from rawsnr.sampling.plan import lay_out
+from rawsnr.sampling.plan import make_plans
 from rawsnr.scan.header import Header
 from rawsnr.scan.model import Scan
 from rawsnr.scan.padding import without_padding
@@ -28,7 +28,10 @@ _B_TOLERANCE = 0.02
 
 
 def read_noise(
-    source: Noise, scan: Scan | None, options: Options, warnings: list[str]
+    source: Source | NoiseResult | np.ndarray,
+    scan: Scan | None,
+    options: Options,
+    warnings: list[str],
 ) -> NoiseMeasurement:
     """The noise that the user gave, for a scan if there is one."""
     if isinstance(source, NoiseResult):
@@ -98,7 +101,7 @@ def compare_b(measurement: NoiseMeasurement, warnings: list[str]) -> tuple[float
     if scan is None:
         return None
     try:
-        series = scaled(scan, lay_out(scan, "auto", "volumes", [])[0], measurement.model, [])
+        series = scaled(scan, make_plans(scan, "auto", "volumes", [])[0], measurement.model, [])
     except RawSnrError:
         return None  # noise needs no whole volume
     measured, error = series.measure_b()

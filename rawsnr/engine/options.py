@@ -1,10 +1,11 @@
-"""The keyword arguments that the workflows share. docs/python.md explains each."""
+"""The options that commands share. A command's settings inherit the groups that it takes."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,57 +13,122 @@ from rawsnr.engine.result import NoiseResult
 from rawsnr.errors import require
 from rawsnr.io.detect import PathLike
 from rawsnr.io.raw import Sequences, open_scan
+from rawsnr.option import require_count
+from rawsnr.recon.options import Reconstruction
 from rawsnr.runtime.parallel import Progress, Workers
 from rawsnr.scan.model import Scan
 
-Source = PathLike | Scan
-Noise = Source | NoiseResult | np.ndarray
-FileOrArray = PathLike | np.ndarray
+if TYPE_CHECKING:
+    from rawsnr.combine.methods import Combine
 
-WORK = ("jobs", "executor", "progress")
-NOISE = ("noise_dwell", "noise_bandwidth")
-LAYOUT = ("measurement", "seq", "averages", "repeats")
-TIME = ("discard", "detrend", "confounds")
-RAW = ("noise", *NOISE, *LAYOUT, "series", "calibration", "ghost_reference")
-MASKS = ("masks", "mask_threshold")
-ANALYSIS = (*RAW, "combine", *TIME, "realign", *MASKS, *WORK)
+Source = PathLike | Scan
+FileOrArray = PathLike | np.ndarray
+_SUFFIX = r"(\.(nii|hdr|img|mgh|mgz|mnc|par|rec)|(\+(orig|acpc|tlrc))?\.(head|brik))(\.gz|\.bz2)?$"
+
+
+def name_of(mask: FileOrArray) -> str:
+    if isinstance(mask, np.ndarray):
+        return "mask"
+    return re.sub(_SUFFIX, "", Path(mask).name, flags=re.IGNORECASE)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Options:
-    noise: Noise | None = None
-    noise_dwell: float | None = None
-    noise_bandwidth: float | None = None
-    combine: Any = "rss"
-    discard: int | None = None
-    detrend: int = 2
-    confounds: FileOrArray | Sequence[FileOrArray] | None = None
-    realign: bool = False
-    masks: FileOrArray | Sequence[FileOrArray] | Mapping[str, FileOrArray] | None = None
-    mask_threshold: float = 0.3
-    channels: int | None = None
+class Opening:
     measurement: str | int | None = None
+    """N: Which measurement or HDF5 group. Default: the last with images."""
     seq: Sequences = None
-    ghost_reference: Source | None = None
-    averages: str = "auto"
-    repeats: str | None = None
-    series: str | None = None
-    calibration: Source | None = None
-    jobs: int | None = None
-    executor: Any = None
-    progress: Progress | None = None
-    accepted: tuple[str, ...] = ()
+    """FILE: The Pulseq sequence; repeatable. Default: the .seq beside the scan with its hash."""
 
-    @classmethod
-    def parse(cls, given: dict[str, Any], accepted: tuple[str, ...]) -> "Options":
-        if unknown := set(given) - set(accepted):
-            raise TypeError(
-                f"unexpected keyword argument {min(unknown)!r}; the shared options here are "
-                f"{', '.join(accepted)}"
-            )
-        return cls(**given, accepted=accepted)
+    def open(self, source: Source) -> Scan:
+        if isinstance(source, Scan):
+            return source
+        return open_scan(source, measurement=self.measurement, seq=self.seq)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Counters(Opening):
+    averages: str = "auto"
+    """HOW: mean or volumes. auto takes those of single-repetition EPI as volumes."""
+    repeats: str | None = None
+    """WHAT: What lines with equal counters are: echoes or volumes."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class NoiseScale:
+    noise_dwell: float | None = None
+    """US: The noise's dwell time in µs, in place of the assumed one."""
+    noise_bandwidth: float | None = None
+    """B: The relative noise bandwidth, such as 0.79. Default: measured."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Reading(Reconstruction, NoiseScale, Counters):
+    noise: Source | NoiseResult | np.ndarray | None = None
+    """FILE: A no-RF run, a raw file with noise lines, a noise.npz or a covariance matrix; for image
+    runs, no-RF images. Default: the file's own noise."""
+    series: str | None = None
+    """NAME: One of several series, such as echo-2."""
+    calibration: Source | None = None
+    """RUN: The run whose unfolding kernel to use."""
+    ghost_reference: Source | None = None
+    """FILE: An EPI scan without phase encoding, for the ghost."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Time:
+    discard: int | None = None
+    """N: Leading volumes to drop. Default: none, but statistics leave out those before the steady
+    state."""
+    detrend: int = 2
+    """D: The degree of the polynomial removed over time."""
+    confounds: FileOrArray | Sequence[FileOrArray] | None = None
+    """FILE: Nuisance regressors (FSL, SPM or fMRIPrep); once for each run."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Threads:
+    jobs: int | None = None
+    """N: Threads. Default: the usable cores."""
+    progress: Progress | None = None
+    """Called with a stage, its tasks done and its tasks in all."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Running(Threads):
+    executor: Any = None
+    """ADDRESS: A Dask scheduler to run on; in Python a Client or Executor."""
+
+    @property
+    def workers(self) -> Workers:
+        return Workers(self.jobs, self.executor, self.progress)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Analysing(Running, Time, Reading):
+    realign: bool = False
+    """Realign all runs to the brightest one's first volume."""
+    masks: FileOrArray | Sequence[FileOrArray] | Mapping[str, FileOrArray] | None = None
+    """[NAME=]FILE: A mask, label image or probability map; repeatable. Default: the object."""
+    mask_threshold: float = 0.3
+    """P: Where probability maps are cut."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Combining(Analysing):
+    combine: "Combine" = "rss"
+    """M: rss, whitened-rss, birdcage, optimal, channel:K (from 0), tsnr-optimal, starc, or a
+    weights file."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Options(Combining):
+    """All of them, as the engine takes them."""
+
+    channels: int | None = None
+    """N: The channel count of image runs."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_count("--discard", self.discard or 0, 0)
         require_count("--detrend", self.detrend, 0, 50)
         require_count("--channels", 1 if self.channels is None else self.channels, 1, 1024)
@@ -71,26 +137,12 @@ class Options:
             f"--mask-threshold is a probability above 0, not {self.mask_threshold}.",
         )
 
-    @property
-    def workers(self) -> Workers:
-        return Workers(self.jobs, self.executor, self.progress)
 
-    def open(self, source: Source) -> Scan:
-        if isinstance(source, Scan):
-            return source
-        return open_scan(source, measurement=self.measurement, seq=self.seq)
-
-    def summary(self) -> dict[str, Any]:
-        given = vars(self) | {"discard": self.discard or 0}
-        return {name: described(given[name]) for name in self.accepted if name not in WORK}
-
-
-def require_count(name: str, value: object, lowest: int, highest: float = np.inf) -> None:
-    limits = f"from {lowest} to {highest}" if highest < np.inf else f"of {lowest} or more"
-    require(
-        isinstance(value, Integral) and lowest <= int(value) <= highest,
-        f"{name} must be a whole number {limits}, not {value}.",
-    )
+def recorded(settings: Any) -> dict[str, Any]:
+    """The keywords of a command's settings, as `summary.json` holds them."""
+    names = [f.name for f in fields(settings) if f.kw_only and f.name not in vars(Running())]
+    values = {name.rstrip("_"): described(getattr(settings, name)) for name in names}
+    return values | ({"discard": settings.discard or 0} if "discard" in values else {})
 
 
 def listed(value: Any) -> list[Any]:

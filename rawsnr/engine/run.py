@@ -39,7 +39,7 @@ class Run:
 
     @property
     def suffix(self) -> str:
-        return self.source.layout.suffix if isinstance(self.source, Series) else ""
+        return self.source.plan.suffix if isinstance(self.source, Series) else ""
 
     @property
     def kept(self) -> np.ndarray:
@@ -54,7 +54,7 @@ class Run:
 
     @property
     def acceleration(self) -> int:
-        return self.source.layout.acceleration if isinstance(self.source, Series) else 1
+        return self.source.plan.acceleration if isinstance(self.source, Series) else 1
 
     @cached_property
     def brightness(self) -> float:
@@ -67,7 +67,7 @@ class Run:
 
     def summary(self) -> dict[str, Any]:
         source, members = self.source, self.membership
-        notes = [*(source.layout.assumptions if isinstance(source, Series) else ())]
+        notes = [*(source.plan.assumptions if isinstance(source, Series) else ())]
         notes += [
             *source.assumptions,
             *([members.assumption] if members and members.assumption else []),
@@ -87,7 +87,7 @@ class Run:
         donor = series.kernel_source
         return (
             entry
-            | series.layout.summary()
+            | series.plan.summary()
             | {
                 "channels": series.scan.n_channels,
                 "flip_angle": series.scan.header.flip_angle,

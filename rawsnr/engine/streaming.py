@@ -1,6 +1,7 @@
 """One pass over a run: raw slices on the workers, or a series of images volume by volume."""
 
 from collections.abc import Iterable
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from rawsnr.combine.methods import Method
 from rawsnr.engine.analysis import Analysis
 from rawsnr.engine.run import Run
-from rawsnr.engine.slice_task import Maps, SliceTask, Wanted
+from rawsnr.engine.unit import Maps, SliceTask, Wanted, run_unit
 from rawsnr.errors import require
 from rawsnr.io.images import ImageSeries
 from rawsnr.io.scratch import Scratch
+from rawsnr.recon.slices import units_of
 from rawsnr.runtime.parallel import Workers
 from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.magnitude import MagnitudeStatistics
@@ -64,7 +66,9 @@ def _stream_raw(
     size = slices[0].working_bytes
     if wanted.covariance or method.may_use_covariance:
         size += covariance_bytes(slices[0].n_voxels, 2 * slices[0].n_channels, design)
-    outcomes = workers.run(stage, tasks, size)
+    units = [[tasks[z] for z in unit] for unit in units_of(slices)]
+    done = workers.run(stage, [partial(run_unit, unit) for unit in units], size * len(units[0]))
+    outcomes = [outcome for _, outcome in sorted(item for each in done for item in each.items())]
     maps = stack_slices([outcome.maps for outcome in outcomes], run)
     traces, extras = zip(*((outcome.trace, outcome.extra) for outcome in outcomes), strict=True)
     return Analysis(run, maps, list(traces), series, channels, list(extras))

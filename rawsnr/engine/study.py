@@ -12,14 +12,16 @@ from rawsnr.engine.ghost_reference import with_ghost_source
 from rawsnr.engine.image_runs import open_image_run
 from rawsnr.engine.noise_level import with_noise
 from rawsnr.engine.noise_source import compare_b, own_noise, read_noise, with_overrides
-from rawsnr.engine.opening import open_series
-from rawsnr.engine.options import Options, Source, described, listed
+from rawsnr.engine.open_scan import open_series
+from rawsnr.engine.options import Options, Source, described, listed, recorded
 from rawsnr.engine.result import Contents
 from rawsnr.engine.run import Run, make_design
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import file_kind
 from rawsnr.io.images import ImageSeries
 from rawsnr.noise.measure import NoiseMeasurement
+from rawsnr.option import narrowed
+from rawsnr.recon.options import Reconstruction
 from rawsnr.recon.series import Series
 from rawsnr.scan.model import Scan
 
@@ -83,14 +85,17 @@ class Study:
 def open_study(
     command: str,
     inputs: Sequence[Source],
-    options: Options,
+    settings: object,
     *,
     needs_noise: bool = True,
     accepts_nifti: bool = False,
+    **changes: object,
 ) -> Study:
+    """`settings` are a command's own; `changes` replace those of them that the engine takes."""
+    options = narrowed(settings, Options, **changes)
     require(inputs, f"`{command}` needs a run. Give at least one file.")
     method = resolve(options.combine)
-    contents = Contents(command, described(list(inputs)), options.summary())
+    contents = Contents(command, described(list(inputs)), recorded(settings))
     confounds = listed(options.confounds)
     require(
         len(confounds) in (0, len(inputs)),
@@ -128,6 +133,9 @@ def open_study(
 
 def _require_no_raw_options(options: Options, method: Method) -> None:
     given = [name for name in _RAW_ONLY if getattr(options, name) is not None]
+    given += [
+        name for name, value in vars(Reconstruction()).items() if getattr(options, name) != value
+    ]
     for name in given + ["combine"] * (method.name != "rss"):
         flag = "--" + name.replace("_", "-")
         raise RawSnrError(f"{flag} applies to raw runs, not NIfTI. Leave it out.")
@@ -156,8 +164,13 @@ def _open_raw(
         )
         noise = shared or own_noise(scan, opened.no_rf_lines, needs_noise, warnings)
         noise = noise and with_overrides(noise, options, warnings)
-        every = with_noise(scan, opened.layouts, noise.model if noise else None, warnings)
-        series = [with_ghost_source(each, options, warnings) for each in compress(every, chosen)]
+        every = with_noise(scan, opened.plans, noise.model if noise else None, warnings)
+        series = [
+            with_ghost_source(
+                replace(each, choices=narrowed(options, Reconstruction)), options, warnings
+            )
+            for each in compress(every, chosen)
+        ]
         sources.append((series, opened.membership))
         if noise is not None and "noise" not in contents.entries:
             _record_noise(contents, noise, series[0])
@@ -172,7 +185,7 @@ def _record_noise(contents: Contents, noise: NoiseMeasurement, series: Series) -
     contents.entries["noise"] = series.noise.summary() | {
         "b": series.b,
         "b_measured": measured if same_protocol else None,
-        "imaging_dwell_us": series.layout.dwell_us,
+        "imaging_dwell_us": series.plan.dwell_us,
         "labels": series.noise.labels,
     }
 
@@ -184,7 +197,7 @@ def _share_kernels(runs: list[Run], options: Options, warnings: list[str]) -> li
     if options.calibration is not None:
         require(accelerated, f"{runs[0].name} is not accelerated. Leave out --calibration.")
         opened = open_series(options.open(options.calibration), options, warnings)
-        donors = with_noise(opened.scan, opened.layouts, None, warnings)
+        donors = with_noise(opened.scan, opened.plans, None, warnings)
     elif len(accelerated) > 1:
         donors = [run.series for run in sorted(accelerated, key=lambda run: -run.brightness)]
     shared = []

@@ -1,15 +1,17 @@
 """Open a raw file as a `Scan`: the measurement to use, and those that hold its noise."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from rawsnr.errors import RawSnrError
 from rawsnr.io.detect import PathLike, raw_kind, reading
 from rawsnr.scan.lines import image_lines, noise_lines
 from rawsnr.scan.model import Scan
 
+UNDER_WAY: dict[str, Callable[[], Any]] = {}  # by path: waits for an index begun elsewhere
 Sequences = PathLike | Sequence[PathLike] | None
 
 
@@ -42,6 +44,11 @@ def with_own_sequence(
 
 
 def read_headers(path: PathLike, measurement: str | int | None = None) -> Scan:
+    scans = UNDER_WAY.pop(os.fspath(path), lambda: None)() or read_measurements(path)
+    return _choose(Path(path), scans, measurement)
+
+
+def read_measurements(path: PathLike) -> dict[str, Scan]:
     path = Path(path)
     kind = raw_kind(path)
     with reading(path):
@@ -57,7 +64,7 @@ def read_headers(path: PathLike, measurement: str | int | None = None) -> Scan:
             from rawsnr.io.mrd.stream import read_stream
 
             scans = read_stream(path)
-    return _choose(path, scans, measurement)
+    return scans
 
 
 def _choose(path: Path, scans: dict[str, Scan], wanted: str | int | None) -> Scan:

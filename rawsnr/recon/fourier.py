@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rawsnr.errors import RawSnrError
-from rawsnr.recon.kernels import Source, navigated_phase, transform_frame, transform_lines
+from rawsnr.recon.fourier_kernels import Source, navigated_phase, transform_frame, transform_lines
 from rawsnr.recon.readout import Readout
 from rawsnr.recon.shots import shot_offsets
 from rawsnr.runtime.parallel import stop_if_cancelled

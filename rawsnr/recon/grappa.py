@@ -6,7 +6,6 @@ doi:10.1002/mrm.22066).
 
 import numpy as np
 
-from rawsnr.runtime.compiled import kernel
 from rawsnr.sampling.axes import Axis
 
 REGULARISATION = 3e-5
@@ -65,19 +64,3 @@ def _solve(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     ridge = REGULARISATION * np.trace(gram).real / len(gram)
     gram[np.diag_indices_from(gram)] += ridge or 1.0
     return np.linalg.solve(gram, known.conj().T @ wanted)
-
-
-@kernel
-def unfold(unfolding: np.ndarray, folded: np.ndarray) -> None:
-    """Apply W to (volume, voxel, channel) in place. Several volumes share one read of W."""
-    n_volumes, n_voxels, n_channels = folded.shape
-    before = np.empty((n_volumes, n_channels), np.complex64)
-    after = np.empty_like(before)
-    for voxel in range(n_voxels):
-        for volume in range(n_volumes):
-            for c in range(n_channels):
-                before[volume, c] = folded[volume, voxel, c]
-        np.dot(before, unfolding[voxel].T, after)
-        for volume in range(n_volumes):
-            for c in range(n_channels):
-                folded[volume, voxel, c] = after[volume, c]

@@ -1,7 +1,7 @@
 """A series with its noise: the operators, and what they make of Ψ₀."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,14 +10,16 @@ from rawsnr.errors import RawSnrError
 from rawsnr.grid import Grid
 from rawsnr.noise.image import ImageNoise
 from rawsnr.noise.model import NoiseModel
+from rawsnr.recon.apodisation import apodised
 from rawsnr.recon.fourier import FourierImages
+from rawsnr.recon.image_ghost import without_ghost
+from rawsnr.recon.options import Reconstruction
 from rawsnr.recon.readout import Readout, build_readout
 from rawsnr.recon.replicas import NoiseStore
 from rawsnr.recon.slab import StagedImages, stage_slab
 from rawsnr.recon.slices import Slice
-from rawsnr.recon.unguided import without_ghost
 from rawsnr.runtime.parallel import Workers
-from rawsnr.sampling.plan import Excitation, Layout, plan_reference
+from rawsnr.sampling.plan import Excitation, Plan, plan_reference
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.model import Scan
 
@@ -28,12 +30,13 @@ _LEAST_REFERENCE_CONTRAST = 2.0
 @dataclass(frozen=True, eq=False)
 class Series:
     scan: Scan
-    layout: Layout
+    plan: Plan
     noise: NoiseModel | None = None  # in this scan's channel order
     covariance: np.ndarray | None = None  # Ψ₀, at this series' dwell time
     density: np.ndarray | None = None  # noise power per FFT bin of a line, relative to Ψ₀
     assumptions: tuple[Assumption, ...] = ()
     ghosts: Sequence[np.ndarray] = ()  # each excitation's, if a separate scan gave them
+    choices: Reconstruction = field(default_factory=Reconstruction)
     kernel_source: "Series | None" = None  # the run whose GRAPPA kernel to use, if not this one
 
     @property
@@ -42,31 +45,31 @@ class Series:
 
     @property
     def grid(self) -> Grid:
-        return self.layout.grid
+        return self.plan.grid
 
     @property
     def n_volumes(self) -> int:
-        return self.layout.n_volumes
+        return self.plan.n_volumes
 
     @cached_property
     def readout(self) -> Readout:
-        return build_readout(self.layout.sweeps, -1 if self.scan.header.siemens else 1)
+        return build_readout(self.plan.sweeps, -1 if self.scan.header.siemens else 1)
 
     @cached_property
     def column_gains(self) -> np.ndarray:
         """1 / b² of the zero-filled images, as (excitation, x)."""
         assert self.density is not None
-        layout = self.layout
+        plan = self.plan
         by_offset: dict[float, np.ndarray] = {}
         gains = []
-        for each in layout.excitations:
-            readout = self.readout.shifted(each.offset_mm)
+        for each in self.fourier_images():
+            readout = each.readout
             offset = round(readout.offset_mm, 1)
             if offset not in by_offset:
                 by_offset[offset] = readout.noise_gain(self.density)
             shares = each.frames.noise_shares(len(readout.phase))
             gains.append(
-                shares @ by_offset[offset] / layout.phase_axis.period / layout.partition_axis.period
+                shares @ by_offset[offset] / plan.phase_axis.period / plan.partition_axis.period
             )
         return np.array(gains)
 
@@ -91,17 +94,17 @@ class Series:
 
     def _power(self, volumes: Sequence[int]) -> float:
         """The mean sum of squares of the zero-filled images in the middle of the scan."""
-        images = self.fourier_images()[len(self.layout.excitations) // 2]
+        images = self.fourier_images()[len(self.plan.excitations) // 2]
         total = sum(
             np.square(image.view(np.float32), dtype=float).sum() / len(image)
             for image in images.volumes(volumes)
         )
-        return float(total / len(volumes) / self.layout.partition_axis.period)
+        return float(total / len(volumes) / self.plan.partition_axis.period)
 
     def can_calibrate(self, other: "Series") -> bool:
         """Whether this series' GRAPPA kernel fits another."""
         mine, theirs = (
-            (s.layout.acceleration, s.layout.suffix, s.layout.phase_axis.period, s.scan.n_channels)
+            (s.plan.acceleration, s.plan.suffix, s.plan.phase_axis.period, s.scan.n_channels)
             for s in (self, other)
         )
         labels = self.scan.channel_labels, other.scan.channel_labels
@@ -122,8 +125,8 @@ class Series:
         )
 
     def fourier_images(self) -> list[FourierImages]:
-        scan, axis, found = self.scan, self.layout.phase_axis, []
-        for index, each in enumerate(self.layout.excitations):
+        scan, axis, found = self.scan, self.plan.phase_axis, []
+        for index, each in enumerate(self.plan.excitations):
             frames, readout = each.frames, self.readout.shifted(each.offset_mm)
             if self.ghosts:
                 frames = replace(frames, navigator_spans=0 * frames.navigator_spans)
@@ -133,21 +136,21 @@ class Series:
                     scan.name, scan.store, frames, readout, axis, scan.n_channels, bool(self.ghosts)
                 )
             )
-        return found
+        return [apodised(each, self.plan) for each in found] if self.choices.filter else found
 
     def slices(self, workers: Workers) -> list[Slice]:
         """The slices in order of position. For a 3D scan this runs the partition transform."""
-        layout = self.layout
+        plan = self.plan
         references = (self.kernel_source or self).references()
         slices = []
         for index, images in enumerate(self.split(self.fourier_images(), workers)):
-            excitation = 0 if layout.is_3d else index
+            excitation = 0 if plan.is_3d else index
             noise = None
             if self.covariance is not None:
-                gain = np.repeat(self.column_gains[excitation], layout.phase_axis.size)
+                gain = np.repeat(self.column_gains[excitation], plan.phase_axis.size)
                 noise = ImageNoise(self.covariance, gain)
             slices.append(
-                Slice(images, noise, layout.acceleration, references[excitation], layout.example)
+                Slice(images, noise, plan.acceleration, references[excitation], plan.example)
             )
         return slices
 
@@ -167,22 +170,22 @@ class Series:
     def split(
         self, excitations: list[FourierImages], workers: Workers
     ) -> list[FourierImages | StagedImages]:
-        if not self.layout.is_3d:
+        if not self.plan.is_3d:
             return [*excitations]
         (slab,) = excitations
         if slab.store is self.scan.store:
             slab = without_ghost(
-                slab, self.layout.example, int(np.abs(self.layout.partitions).argmin())
+                slab, self.plan.example, int(np.abs(self.plan.partitions).argmin())
             )
-        transform = self.layout.partition_axis.transform(self.layout.partitions, slab.readout.sign)
+        transform = self.plan.partition_axis.transform(self.plan.partitions, slab.readout.sign)
         return [*stage_slab(slab, transform, workers)]
 
     def references(self) -> list[FourierImages | None]:
-        layout = self.layout
-        pairs = zip(layout.excitations, self.fourier_images(), strict=True)
-        return [self._reference(*pair) if layout.acceleration > 1 else None for pair in pairs]
+        plan = self.plan
+        pairs = zip(plan.excitations, self.fourier_images(), strict=True)
+        return [self._reference(*pair) if plan.acceleration > 1 else None for pair in pairs]
 
     def _reference(self, excitation: Excitation, images: FourierImages) -> FourierImages:
-        frames, sweeps = plan_reference(self.scan, self.layout, excitation)
+        frames, sweeps = plan_reference(self.scan, self.plan, excitation)
         readout = build_readout(sweeps, images.readout.sign).shifted(excitation.offset_mm)
         return replace(images, frames=frames, readout=readout, ghost_known=False)

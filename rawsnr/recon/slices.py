@@ -1,16 +1,18 @@
-"""The unit of work: one slice of one run, as a stream of channel images with known noise."""
+"""Slices as streams of channel images with known noise, and the units that they come in."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from rawsnr.errors import require
 from rawsnr.noise.image import ImageNoise
 from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.grappa import calibrate, unfold
+from rawsnr.recon.grappa import calibrate
+from rawsnr.recon.image_ghost import without_ghost
 from rawsnr.recon.slab import StagedImages
-from rawsnr.recon.unguided import without_ghost
+from rawsnr.recon.steps import Step, Unfolding
 
 _UNFOLD_BYTES = 2**26
 
@@ -24,7 +26,7 @@ class Slice:
     acceleration: int = 1
     reference: FourierImages | None = None
     example: int = 0  # a volume with signal
-    unfolding: np.ndarray | None = None
+    steps: tuple[Step, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,7 +51,7 @@ class Slice:
         opened = self._calibrated()
         if isinstance(self.images, StagedImages):
             return opened
-        return replace(opened, images=without_ghost(self.images, self.example, 0, opened.unfolding))
+        return replace(opened, images=without_ghost(self.images, self.example, 0, opened.steps))
 
     def _calibrated(self) -> "Slice":
         if self.reference is None:
@@ -63,21 +65,40 @@ class Slice:
         whitener = None if self.noise is None else self.noise.whitener
         axis, sign = self.reference.phase_axis, self.reference.readout.sign
         unfolding = calibrate(hybrid.astype(complex), self.acceleration, axis, sign, whitener)
-        noise = None if self.noise is None else replace(self.noise, unfolding=unfolding)
-        return replace(self, noise=noise, unfolding=unfolding)
+        return self.then(Unfolding(unfolding))
+
+    def then(self, step: Step) -> "Slice":
+        return replace(self, steps=(*self.steps, step), noise=self.noise and step.noise(self.noise))
 
     def volumes(self, numbers: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
         """Channel images as (voxel, channel). Each is valid until the next is asked for."""
-        images = self.images.volumes(map(int, numbers))
-        if self.reference is None:
-            yield from images
-            return
-        assert self.unfolding is not None, "open() the slice first"
-        size = max(1, min(len(numbers), 32, _UNFOLD_BYTES // (8 * self.n_voxels * self.n_channels)))
-        block = np.empty((size, self.n_voxels, self.n_channels), np.complex64)
-        for first in range(0, len(numbers), size):
-            part = block[: len(numbers) - first]
-            for target, image in zip(part, images, strict=False):
-                target[:] = image
-            unfold(self.unfolding, part)
-            yield from part
+        return (image for _, image in stream_unit([self], numbers))
+
+
+def stream_unit(
+    unit: Sequence[Slice], numbers: Sequence[int] | np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Open slices that share their source, which is read once: each one's place, and its images."""
+    source = unit[0].images
+    images = source.volumes(map(int, numbers))
+    if not unit[0].steps:
+        yield from ((0, image) for image in images)
+        return
+    shape = unit[0].n_voxels, source.n_channels
+    size = max(1, min(len(numbers), 32, _UNFOLD_BYTES // (8 * shape[0] * shape[1])))
+    block = np.empty((size, *shape), np.complex64)
+    for first in range(0, len(numbers), size):
+        part = block[: len(numbers) - first]
+        for target, image in zip(part, images, strict=False):
+            target[:] = image
+        for place, each in enumerate(unit):
+            done = reduce(lambda data, step: step.apply(data), each.steps, part)
+            yield from ((place, image) for image in done)
+
+
+def units_of(slices: Sequence[Slice]) -> list[list[int]]:
+    """The places of slices that alias together, and so are one task's work."""
+    units: dict[int, list[int]] = {}
+    for place, each in enumerate(slices):
+        units.setdefault(id(each.images), []).append(place)
+    return list(units.values())

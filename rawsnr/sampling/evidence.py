@@ -140,7 +140,16 @@ def is_mirrored(
         return np.fft.fftshift(np.fft.fft2(kspace, axes=(0, 2)), 2).transpose(2, 0, 1)
 
     rest = image(some, ~chosen)
-    stored, turned = (fit_odd_even(rest, image(each, chosen)) for each in (some, some[..., ::-1]))
+    halves = [image(each, chosen) for each in (some, some[..., ::-1])]
+    stored, turned = (fit_odd_even(rest, half) for half in halves)
+    # A ghost can by chance be sparser than the truth, but both halves must also look alike.
+    outlines = [np.linalg.norm(each, axis=1) for each in (rest, *halves)]
+    misfits = [
+        np.sum((each / np.linalg.norm(each) - outlines[0] / np.linalg.norm(outlines[0])) ** 2)
+        for each in outlines[1:]
+    ]
+    if caution == 1 and (stored.blur > turned.blur) != (misfits[0] > misfits[1]):
+        return None
     margin = caution * (_CLEAR_GAIN + 4 / np.sqrt(some.size))
     return stored.blur > turned.blur if abs(stored.blur - turned.blur) > margin else None
 

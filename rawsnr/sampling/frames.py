@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rawsnr.scan.lines import Kind
+from rawsnr.scan.model import Scan
 
 ENTRY = np.dtype(
     [("offset", "<i8"), ("row", "<i4"), ("weight", "<f4"), ("sweep", "<u2"), ("corrected", "?")],
@@ -80,16 +81,14 @@ def find_navigators(
 
 
 def build_frames(
-    lines: np.ndarray,
+    scan: Scan,
     indices: np.ndarray,
     counts: np.ndarray,
-    *,
     centre_line: int,
     sweeps: np.ndarray,
     weights: np.ndarray | float,
     neighbours: np.ndarray,
     navigators: np.ndarray,
-    polarity_known: bool,
 ) -> Frames:
     """Frames from line indices that are sorted by frame and row.
 
@@ -102,7 +101,7 @@ def build_frames(
     neighbours, navigators
         Every line of this slice in acquisition order, and the navigators among them.
     """
-    stops = np.cumsum(counts).reshape(counts.shape)
+    lines, stops = scan.lines, np.cumsum(counts).reshape(counts.shape)
     spans = np.stack([stops - counts, stops], axis=-1)
     chosen = np.concatenate([indices, navigators])
     entries = np.zeros(len(chosen), ENTRY)
@@ -120,7 +119,7 @@ def build_frames(
     n_reversed = np.add.reduceat(lines["reversed"][navigators].astype(int), starts)
     bipolar = groups[(n_reversed > 0) & (n_reversed < groups[:, 1] - groups[:, 0])]
     navigator_spans = np.zeros_like(spans)
-    if len(bipolar) and polarity_known:
+    if len(bipolar) and scan.header.polarity_known:
         began = np.minimum.reduceat(indices, spans[..., 0].ravel().clip(max=len(indices) - 1))
         latest = np.searchsorted(navigators[bipolar[:, 0]], began) - 1
         navigator_spans = len(indices) + bipolar[latest.clip(0)].reshape(spans.shape)

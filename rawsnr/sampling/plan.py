@@ -34,7 +34,7 @@ class Excitation:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Plan:
     """One series: an echo, set, cardiac phase and slice group."""
 
     suffix: str
@@ -81,12 +81,14 @@ class Layout:
             "acceleration": self.acceleration,
             "reference_lines": len(first.reference),
             "geometry": self.grid.located,
+            "shots": first.frames.shots.per_volume if first.frames.shots else None,
+            "lines_in_images": sum(each.frames.spans[-1, -1, -1, 1] for each in self.excitations),
         }
 
 
-def lay_out(
+def make_plans(
     scan: Scan, averages: str, repeats: str | None, warnings: list[str], example: int = 0
-) -> list[Layout]:
+) -> list[Plan]:
     """The series of a scan, or the reason why it cannot be reconstructed."""
     require_choice("--averages", averages, AVERAGES)
     require_choice("--repeats", repeats, REPEATS)
@@ -99,27 +101,27 @@ def lay_out(
         f"{scan.name} claims more than {_MOST_SERIES} series or {MAX_MATRIX} slices. The file "
         "is probably damaged; export it again.",
     )
-    layouts = []
+    plans = []
     for chosen in members.values():
         suffix = "".join(
             f"_{name}-{number[chosen[0]] + 1}" for name, number in numbers.items() if number.any()
         )
-        layouts += _lay_out_series(scan, assignment, chosen, by_slice, suffix, example, warnings)
-    if not layouts[0].grid.located and scan.header.format != "arrays":
+        plans += _plan_series(scan, assignment, chosen, by_slice, suffix, example, warnings)
+    if not plans[0].grid.located and scan.header.format != "arrays":
         warnings.append(
             f"{scan.name} has no geometry (its directions or slice positions are unset). The "
             "maps carry voxel sizes only, and slices are in the order of their counter."
         )
     if not all(scan.header.fov_mm):
         warnings.append(f"{scan.name} does not state its whole field of view; 1 mm stands in.")
-    return layouts
+    return plans
 
 
-def check_reference(scan: Scan, layout: Layout) -> None:
+def check_reference(scan: Scan, plan: Plan) -> None:
     """Refuse an accelerated series that cannot calibrate a GRAPPA kernel."""
-    factor = layout.acceleration
+    factor = plan.acceleration
     needed = factor + 4  # the smallest kernel, at four positions
-    for excitation in layout.excitations if factor > 1 else ():
+    for excitation in plan.excitations if factor > 1 else ():
         found = len(excitation.reference)
         lack = f"only {found} consecutive reference lines" if found > 1 else "no reference lines"
         require(
@@ -134,31 +136,25 @@ def check_reference(scan: Scan, layout: Layout) -> None:
         )
 
 
-def plan_reference(scan: Scan, layout: Layout, excitation: Excitation) -> tuple[Frames, Sweeps]:
+def plan_reference(scan: Scan, plan: Plan, excitation: Excitation) -> tuple[Frames, Sweeps]:
     """An excitation's calibration lines as one frame."""
-    check_reference(scan, layout)
+    check_reference(scan, plan)
     lines, indices, neighbours = scan.lines, excitation.reference, excitation.neighbours
     assert neighbours is not None
     # A FLASH reference of an EPI scan has no reversed lines, and is sampled on the flat top.
     is_bipolar = bool(np.ptp(lines["reversed"][indices].astype(int)))
-    ramp = scan.header.ramp if is_bipolar or not layout.is_epi else None
+    ramp = scan.header.ramp if is_bipolar or not plan.is_epi else None
     navigators = find_navigators(lines, neighbours, indices[0], Kind.REFERENCE_NAVIGATOR)
     swept = np.concatenate([indices, navigators]) if is_bipolar else indices
-    sweeps, numbers = plan_sweeps(scan, swept, ramp, layout.sweeps.axis)
-    sweep_of = np.zeros(len(lines), np.uint16)
-    sweep_of[swept] = numbers
-    frames = build_frames(
-        lines,
-        indices,
+    sweeps, sweep_of = plan_sweeps(scan, swept, ramp, plan.sweeps.axis)
+    counts, centre, navigators = (
         np.full((1, 1, 1), len(indices)),
-        centre_line=layout.phase_axis.centre,
-        sweeps=sweep_of,
-        weights=1.0,
-        neighbours=neighbours,
-        navigators=swept[len(indices) :],
-        polarity_known=scan.header.polarity_known,
+        plan.phase_axis.centre,
+        swept[len(indices) :],
     )
-    return frames, sweeps
+    return build_frames(
+        scan, indices, counts, centre, sweep_of, 1.0, neighbours, navigators
+    ), sweeps
 
 
 def _split(values: np.ndarray) -> dict[int, np.ndarray]:
@@ -170,7 +166,7 @@ def _split(values: np.ndarray) -> dict[int, np.ndarray]:
     )
 
 
-def _lay_out_series(
+def _plan_series(
     scan: Scan,
     assignment: Assignment,
     chosen: np.ndarray,
@@ -178,7 +174,7 @@ def _lay_out_series(
     suffix: str,
     example_volume: int,
     warnings: list[str],
-) -> list[Layout]:
+) -> list[Plan]:
     lines, header = scan.lines, scan.header
     indices = assignment.indices[chosen]
     example = lines[indices[0]]
@@ -231,23 +227,21 @@ def _lay_out_series(
         for counter in samplings
     }
     swept = np.concatenate([indices, *navigators.values()])
-    sweeps, numbers = plan_sweeps(scan, swept, header.ramp)
-    sweep_of = np.zeros(len(lines), np.uint16)
-    sweep_of[swept] = numbers
+    sweeps, sweep_of = plan_sweeps(scan, swept, header.ramp)
     _require_sane(scan, sweeps.axis, phase_axis, partition_axis, last - first + 1, len(partitions))
     excitations = {}
     for counter, sampling in samplings.items():
         counts, neighbours = sampling.counts[:n_volumes], by_slice[counter]
+        kept, weights = sampling.indices[: counts.sum()], sampling.weights[: counts.sum()]
         frames = build_frames(
-            lines,
-            sampling.indices[: counts.sum()],
+            scan,
+            kept,
             counts,
-            centre_line=phase_axis.centre,
-            sweeps=sweep_of,
-            weights=sampling.weights[: counts.sum()],
-            neighbours=neighbours,
-            navigators=navigators[counter],
-            polarity_known=header.polarity_known,
+            phase_axis.centre,
+            sweep_of,
+            weights,
+            neighbours,
+            navigators[counter],
         )
         place = scan.placements.get(counter)
         offset_mm, calibration = (
@@ -269,7 +263,7 @@ def _lay_out_series(
     stacks = [[counter] for stack in stacks for counter in stack] if is_3d else stacks
     echo = int(assignment.series["echo"][chosen[0]])
     return [
-        Layout(
+        Plan(
             suffix=suffix + (f"_group-{number}" if len(stacks) > 1 else ""),
             grid=stack_grid(
                 (sweeps.axis, phase_axis, partition_axis),

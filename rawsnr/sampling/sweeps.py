@@ -32,10 +32,10 @@ class Sweeps:
 def plan_sweeps(
     scan: Scan, indices: np.ndarray, ramp: Ramp | None, axis: Axis | None = None
 ) -> tuple[Sweeps, np.ndarray]:
-    """The sweeps of equally long lines, and each line's. A reference takes its images' `axis`."""
+    """The sweeps of equally long lines, and each one's by its place in the scan."""
     backward = scan.lines["reversed"][indices]
     kinds = combined(*(scan.lines[name][indices] for name in _DESCRIPTION))
-    numbers, examples = np.zeros(len(indices), np.uint16), {}
+    numbers, examples = np.zeros(len(scan.lines), np.uint16), {}
     for polarity in np.unique(backward).tolist():
         own = np.flatnonzero(backward == polarity)
         rank = ranks(kinds[own])
@@ -44,7 +44,7 @@ def plan_sweeps(
             f"{scan.name}: its lines have over {_MOST_SWEEPS // 2} different centres or "
             "trajectories, as no Cartesian scan has. Export it again.",
         )
-        numbers[own] = 2 * rank + polarity
+        numbers[indices[own]] = 2 * rank + polarity
         for each in range(rank.max() + 1):
             examples[2 * each + polarity] = scan.lines[indices[own[np.argmax(rank == each)]]]
     lead = scan.lines[indices[0]]

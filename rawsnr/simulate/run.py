@@ -1,14 +1,14 @@
 """Write a simulated run, and say what is true of it."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rawsnr.io.detect import PathLike
 from rawsnr.io.output import whole_file
+from rawsnr.option import narrowed, takes
 from rawsnr.simulate.mrd_writer import write_hdf5, write_stream
 from rawsnr.simulate.scene import Scene
 from rawsnr.simulate.settings import Simulation
@@ -28,12 +28,24 @@ class SimulatedRun:
     maps: dict[str, np.ndarray]  # snr0, snr0_optimal, kappa, lambda, alpha, labels
 
 
-def simulate_run(path: PathLike, *, force: bool = False, **settings: Any) -> SimulatedRun:
-    """Write one raw file. `settings` are the fields of `rawsnr.simulate.Simulation`."""
-    path = Path(path)
-    settings.setdefault("format", {".h5": "ismrmrd", ".mrd": "ismrmrd"}.get(path.suffix, "twix"))
-    scene = Scene(Simulation(**settings))
-    with whole_file(path, force) as partial:
+@dataclass(frozen=True, eq=False)
+class RunSettings(Simulation):
+    path: PathLike
+    _: KW_ONLY
+    format: str = ""  # by the path's suffix
+    force: bool = False
+
+    def __post_init__(self) -> None:
+        pass  # they are checked once the format is known
+
+
+@takes(RunSettings)
+def simulate_run(settings: RunSettings) -> SimulatedRun:
+    """Write one raw file. It takes `force` and the fields of `rawsnr.simulate.Simulation`."""
+    path = Path(settings.path)
+    usual = {".h5": "ismrmrd", ".mrd": "ismrmrd"}.get(path.suffix, "twix")
+    scene = Scene(narrowed(settings, Simulation, format=settings.format or usual))
+    with whole_file(path, settings.force) as partial:
         write_raw(partial, scene)
     return truth(path, scene)
 

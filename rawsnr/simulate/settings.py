@@ -118,7 +118,7 @@ class Simulation:
     motion: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        for field in fields(self):
+        for field in fields(Simulation):
             name, value = field.name, getattr(self, field.name)
             if name in _CHOICES:
                 require_choice(name, value, _CHOICES[name])

@@ -11,11 +11,4 @@ if TYPE_CHECKING:
 
 __all__ = ["SliceStatistics", "channel_covariances", "kappa", "snr0", "thermal_sd"]
 
-__getattr__, __dir__ = lazy_attributes(
-    __name__,
-    {
-        "closed_form": ["kappa", "snr0", "thermal_sd"],
-        "covariance": ["channel_covariances"],
-        "slice_statistics": ["SliceStatistics"],
-    },
-)
+__getattr__, __dir__ = lazy_attributes(__name__)

@@ -1,22 +1,36 @@
 """What is known about the channels of one slice."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
 from rawsnr.noise.image import ImageNoise, voxel_chunks
-from rawsnr.recon.slices import Slice
 from rawsnr.stats.covariance import CovarianceSum
 from rawsnr.stats.design import Design
 from rawsnr.stats.signal import SignalMean
 
 
+class ChannelImages(Protocol):
+    """A slice's (voxel, channel) images over time, wherever they come from."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    @property
+    def n_voxels(self) -> int: ...
+    @property
+    def n_channels(self) -> int: ...
+    @property
+    def noise(self) -> ImageNoise | None: ...
+    def volumes(self, numbers: np.ndarray) -> Iterator[np.ndarray]: ...
+
+
 class SliceData:
     """Accumulators of an open slice. Each is filled on first use, or during someone's own pass."""
 
-    def __init__(self, source: Slice, design: Design, index: int) -> None:
+    def __init__(self, source: ChannelImages, design: Design, index: int) -> None:
         self.source, self.design, self.index = source, design, index
         self._signal: SignalMean | None = None
         self._covariance: CovarianceSum | None = None

@@ -6,11 +6,12 @@ from rawsnr.runtime.lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from rawsnr.workflows.covariances import save_covariances, slice_statistics
+    from rawsnr.workflows.demo import run_demo
     from rawsnr.workflows.design import design_study
     from rawsnr.workflows.group import summarize_group
     from rawsnr.workflows.info import describe_scan
     from rawsnr.workflows.montecarlo import run_montecarlo
-    from rawsnr.workflows.simulation import run_demo, simulate_study
+    from rawsnr.workflows.simulate import simulate_study
     from rawsnr.workflows.trend import summarize_trend
 
 __all__ = [
@@ -25,15 +26,4 @@ __all__ = [
     "summarize_trend",
 ]
 
-__getattr__, __dir__ = lazy_attributes(
-    __name__,
-    {
-        "covariances": ["save_covariances", "slice_statistics"],
-        "design": ["design_study"],
-        "group": ["summarize_group"],
-        "info": ["describe_scan"],
-        "montecarlo": ["run_montecarlo"],
-        "simulation": ["run_demo", "simulate_study"],
-        "trend": ["summarize_trend"],
-    },
-)
+__getattr__, __dir__ = lazy_attributes(__name__)

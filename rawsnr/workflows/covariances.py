@@ -2,52 +2,69 @@
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
-from rawsnr.engine.options import RAW, TIME, Options, Source
+from rawsnr.engine.options import Reading, Source, Time
 from rawsnr.engine.result import Result
 from rawsnr.engine.study import Study, open_study
 from rawsnr.io.detect import PathLike
 from rawsnr.io.output import whole_file
 from rawsnr.io.summaries import to_json
+from rawsnr.option import takes
 from rawsnr.stats.slice_statistics import SliceData, SliceStatistics
 
 FORMAT = 1
 
 
-def slice_statistics(run: Source, **options: Any) -> Iterator[SliceStatistics]:
+@dataclass(frozen=True, eq=False)
+class StatisticsSettings(Time, Reading):
+    run: Source
+    """FILE: A TWIX or ISMRMRD file."""
+
+
+@takes(StatisticsSettings)
+def slice_statistics(settings: StatisticsSettings) -> Iterator[SliceStatistics]:
     """S, Ψ_t, Ψ_p and C_α of each slice in turn, computed when first used.
 
-    `options` are the shared ones for reading, noise, `discard`, `detrend` and `confounds`.
     Warnings come through Python's `warnings`.
     """
-    study = _open(run, options)
+    study = open_study("covariances", [settings.run], settings)
+    study.require_one_series_each()
     for message in dict.fromkeys(study.warnings):
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message, stacklevel=3)
     return _slices(study)
 
 
-def save_covariances(
-    run: Source,
-    path: PathLike,
-    *,
-    lambda_: float | np.ndarray | None = None,
-    force: bool = False,
-    **options: Any,
-) -> None:
+@dataclass(frozen=True, eq=False)
+class SavingSettings(StatisticsSettings):
+    path: PathLike
+    """The HDF5 file to write."""
+    _: KW_ONLY
+    lambda_: float | np.ndarray | None = None
+    """One value or a map, to also write c_alpha."""
+    force: bool = False
+    """Replace the file."""
+
+
+@takes(SavingSettings)
+def save_covariances(settings: SavingSettings) -> None:
     """Write what `slice_statistics` gives to HDF5, with the axes read, phase, slice, channel.
 
-    The datasets are named as the attributes of `SliceStatistics`. `c_alpha` is written if λ is
-    given, as one value or a map. Each matrix takes 8 kB per voxel with 32 channels.
+    The datasets are named as the attributes of `SliceStatistics`. Each matrix takes 8 kB per voxel
+    with 32 channels.
     """
-    study = _open(run, options)
-    grid = study.runs[0].grid
+    study = open_study("covariances", [settings.run], settings)
+    study.require_one_series_each()
+    grid, lambda_ = study.runs[0].grid, settings.lambda_
     names = ("covariance", "pseudo_covariance", "thermal_covariance", "physiological_covariance")
-    with whole_file(Path(path), force) as partial, h5py.File(partial, "w") as file:
+    with (
+        whole_file(Path(settings.path), settings.force) as partial,
+        h5py.File(partial, "w") as file,
+    ):
         file.attrs.update(
             format=FORMAT, affine=grid.affine, summary=to_json(Result(study.contents).summary)
         )
@@ -62,12 +79,6 @@ def save_covariances(
                     name, (*grid.shape, *inner), np.complex64, chunks=(1, grid.shape[1], 1, *inner)
                 )
                 dataset[:, :, statistics.index] = values
-
-
-def _open(run: Source, options: dict[str, Any]) -> Study:
-    study = open_study("covariances", [run], Options.parse(options, (*RAW, *TIME)))
-    study.require_one_series_each()
-    return study
 
 
 def _slices(study: Study) -> Iterator[SliceStatistics]:

@@ -1,45 +1,45 @@
 """`rawsnr design`: the flip angles to scan, and the precision to expect."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from rawsnr.engine.options import require_count
 from rawsnr.engine.result import Contents, Result
 from rawsnr.errors import require
 from rawsnr.models import flip_angles
 from rawsnr.models.fit import has_levels, model_tsnr
+from rawsnr.option import require_count, takes
 
 _TREND_TERMS = 3
 
 
-def design_study(
-    *,
-    t1: float,
-    tr: float,
-    snr: float,
-    kappa: float = 1.4,
-    lambda_: float = 0.011,
-    runs: int = 5,
-    volumes: int = 150,
-    precision: float | None = None,
-    tsnr_sd: float | None = None,
-) -> Result:
-    """Flip angles that measure κ and λ well, and the SD of both in one voxel.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DesignSettings:
+    t1: float
+    """S: T1 in seconds."""
+    tr: float
+    """S: TR in seconds."""
+    snr: float
+    """SNR: SNR′₀ at the Ernst angle."""
+    kappa: float = 1.4
+    """κ: The expected κ."""
+    lambda_: float = 0.011
+    """λ: The expected λ."""
+    runs: int = 5
+    """N: How many flip angles."""
+    volumes: int = 150
+    """N: Volumes per run."""
+    precision: float | None = None
+    """F: A relative SD of κ to plan volumes for."""
+    tsnr_sd: float | None = None
+    """SD: The SD of a tSNR between runs, if known."""
 
-    Parameters
-    ----------
-    t1, tr
-        In seconds.
-    snr
-        SNR′₀ at the Ernst angle.
-    kappa, lambda_
-        The values that you expect.
-    precision
-        A wanted relative SD of κ, such as 0.05, for which the volumes per run are found.
-    tsnr_sd
-        The SD of a tSNR between runs, if it is known to exceed the sampling error.
-    """
-    settings = {"t1": t1, "tr": tr, "snr": snr, "kappa": kappa, "lambda": lambda_}
-    settings |= {"runs": runs, "volumes": volumes, "precision": precision, "tsnr_sd": tsnr_sd}  # type: ignore[dict-item]
+
+@takes(DesignSettings)
+def design_study(settings: DesignSettings) -> Result:
+    """Flip angles that measure κ and λ well, and the SD of both in one voxel."""
+    given = {name.rstrip("_"): value for name, value in vars(settings).items()}
+    t1, tr, snr, kappa, lambda_, runs, volumes, precision, tsnr_sd = given.values()
     for name, low, high, hint in (
         ("t1", 0.01, 20, " s"),
         ("tr", 0.001, 60, " s"),
@@ -49,7 +49,7 @@ def design_study(
         ("precision", 1e-4, 1, " (a fraction)"),
         ("tsnr_sd", 1e-6, 1e3, ""),
     ):
-        value = settings[name]
+        value = given[name]
         require(
             value is None or low <= value <= high,
             f"--{name.replace('_', '-')} must be from {low:g} to {high:g}{hint}, not {value}.",
@@ -60,7 +60,7 @@ def design_study(
         precision is None or tsnr_sd is None,
         "More volumes do not lower a fixed --tsnr-sd, so --precision cannot be planned with it.",
     )
-    contents = Contents("design", [], settings)
+    contents = Contents("design", [], given)
     dof = volumes - _TREND_TERMS
     angles = flip_angles.best_angles(runs, snr, tr / t1, kappa, lambda_, dof, tsnr_sd)
     levels = snr * flip_angles.relative_signal(angles, tr / t1)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from rawsnr.io.detect import PathLike
 from rawsnr.io.output import SUMMARY
 from rawsnr.io.summaries import number_at, read_summary
 from rawsnr.io.tables import write_table
+from rawsnr.option import takes
 
 _OF_REGION = ("kappa_true", "validation_ratio", "alpha_direct")
 _OF_FIT = {
@@ -25,12 +27,16 @@ _OF_FIT = {
 }
 
 
-def summarize_group(summaries: Sequence[PathLike]) -> Result:
-    """Per-subject fits with mean ± SD, from one `kappa`, `pnc` or `fit` result per subject.
+@dataclass(frozen=True, eq=False)
+class GroupSettings:
+    summaries: Sequence[PathLike]
+    """SUMMARY...: summary.json files, or their folders."""
 
-    Each is a `summary.json` or its folder. Subjects are named after their folders.
-    """
-    paths = [os.fspath(path) for path in listed(summaries)]
+
+@takes(GroupSettings)
+def summarize_group(settings: GroupSettings) -> Result:
+    """Per-subject fits with mean ± SD, from one `kappa`, `pnc` or `fit` result per subject."""
+    paths = [os.fspath(path) for path in listed(settings.summaries)]
     require(len(paths) >= 2, "A group needs at least two subjects. Give one summary for each.")
     read = [read_summary(path, ("kappa", "demo", "pnc", "fit")) for path in paths]
     for path, summary in zip(paths, read, strict=True):

@@ -1,33 +1,41 @@
 """`rawsnr info`: what a raw file holds."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from rawsnr.engine.opening import open_series
-from rawsnr.engine.options import LAYOUT, Options, Source
+from rawsnr.engine.open_scan import open_series
+from rawsnr.engine.options import Counters, Options, Source
 from rawsnr.errors import RawSnrError
 from rawsnr.io.summaries import plain
 from rawsnr.noise.measure import find_noise_lines
-from rawsnr.recon.correction import check_factors
+from rawsnr.option import narrowed, takes
+from rawsnr.recon.gain_correction import check_factors
 from rawsnr.sampling.plan import check_reference
 from rawsnr.scan.lines import Kind, image_lines, most_common
 from rawsnr.scan.model import Scan
 
 
-def describe_scan(scan: Source, **options: Any) -> dict[str, Any]:
-    """What `rawsnr info --json` prints. `options` are `measurement`, `averages` and `repeats`."""
-    settings = Options.parse(options, LAYOUT)
-    scan = settings.open(scan)
+@dataclass(frozen=True, eq=False)
+class InfoSettings(Counters):
+    scan: Source
+    """FILE: A TWIX or ISMRMRD file."""
+
+
+@takes(InfoSettings)
+def describe_scan(settings: InfoSettings) -> dict[str, Any]:
+    """What a raw file holds, and whether it is supported, as `rawsnr info --json` prints it."""
+    scan = settings.open(settings.scan)
     header, warnings = scan.header, list[str]()
     series, reason = [], None
     try:
-        opened = open_series(scan, settings, warnings)
-        scan, layouts = opened.scan, opened.layouts
-        series = [layout.summary() for layout in layouts]
+        opened = open_series(scan, narrowed(settings, Options), warnings)
+        scan, plans = opened.scan, opened.plans
+        series = [plan.summary() for plan in plans]
         check_factors(scan)
-        for layout in layouts:
-            check_reference(scan, layout)
+        for plan in plans:
+            check_reference(scan, plan)
     except RawSnrError as error:
         reason = str(error)
     counts = np.bincount(scan.lines["kind"], minlength=len(Kind))

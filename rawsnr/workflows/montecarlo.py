@@ -1,34 +1,36 @@
 """`rawsnr montecarlo`: the simulations of Hutton's paper and abstract."""
 
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from rawsnr.engine.options import WORK, Options, require_count
+from rawsnr.engine.options import Running, recorded
 from rawsnr.engine.result import Contents, Result
 from rawsnr.models import montecarlo
+from rawsnr.option import require_count, takes
 
 _FITS_PER_TASK = 100_000
 
 
-def run_montecarlo(
-    *, designs: int = 5000, fits: int = 500, seed: int = 0, **options: Any
-) -> Result:
-    """The design search, phantom, coupling and two-channel simulations, at the paper's size.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MonteCarloSettings(Running):
+    designs: int = 5000
+    """N: Random designs in each of four cases."""
+    fits: int = 500
+    """N: Noisy fits of each design."""
+    seed: int = 0
+    """N: Of the random numbers."""
 
-    Parameters
-    ----------
-    designs, fits
-        Random sets of five SNR levels in each of four cases, and noisy fits of each.
-    **options
-        `jobs`, `executor` and `progress`.
-    """
+
+@takes(MonteCarloSettings)
+def run_montecarlo(settings: MonteCarloSettings) -> Result:
+    """The design search, phantom, coupling and two-channel simulations, at the paper's size."""
+    designs, fits, seed, workers = settings.designs, settings.fits, settings.seed, settings.workers
     require_count("--designs", designs, 20, 1_000_000)
     require_count("--fits", fits, 10, _FITS_PER_TASK)
     require_count("--seed", seed, 0)
-    workers = Options.parse(options, WORK).workers
-    contents = Contents("montecarlo", [], {"designs": designs, "fits": fits, "seed": seed})
+    contents = Contents("montecarlo", [], recorded(settings))
     step, cases = _FITS_PER_TASK // fits, range(len(montecarlo.CASES))
     tasks = [
         partial(

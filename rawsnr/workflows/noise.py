@@ -1,31 +1,32 @@
 """`rawsnr noise`: the thermal noise of the channels."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from rawsnr.engine.noise_source import compare_b, read_noise, with_overrides
-from rawsnr.engine.options import NOISE, Options, Source, described
+from rawsnr.engine.options import NoiseScale, Opening, Options, Source, described, recorded
 from rawsnr.engine.result import Contents, NoiseResult
 from rawsnr.io.detect import RAW_KINDS, file_kind
+from rawsnr.option import narrowed, takes
 from rawsnr.scan.model import Scan
 
 
-def estimate_noise(scan: Source, **options: Any) -> NoiseResult:
-    """Ψ₀ and the receiver's bandwidth, from a no-RF run or from a file's noise lines.
+@dataclass(frozen=True, eq=False)
+class NoiseSettings(NoiseScale, Opening):
+    scan: Source
+    """FILE: A TWIX or ISMRMRD file."""
 
-    Parameters
-    ----------
-    scan : path or Scan
-    **options
-        `noise_dwell`, `noise_bandwidth` and `measurement`.
-    """
-    settings = Options.parse(options, (*NOISE, "measurement", "seq"))
-    contents = Contents("noise", [described(scan)], settings.summary())
+
+@takes(NoiseSettings)
+def estimate_noise(settings: NoiseSettings) -> NoiseResult:
+    """Ψ₀ and the receiver's bandwidth, from a no-RF run or from a file's noise lines."""
+    scan, options = settings.scan, narrowed(settings, Options)
+    contents = Contents("noise", [described(scan)], recorded(settings))
     if not isinstance(scan, Scan) and file_kind(scan) in RAW_KINDS:
         scan = settings.open(scan)
     warnings = contents.warnings
-    measurement = with_overrides(read_noise(scan, None, settings, warnings), settings, warnings)
+    measurement = with_overrides(read_noise(scan, None, options, warnings), options, warnings)
     model = measurement.model
     derived, measured = compare_b(measurement, warnings) or (None, None)
     contents.entries["noise"] = model.summary() | {

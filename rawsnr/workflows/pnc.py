@@ -1,54 +1,46 @@
 """`rawsnr pnc`: Triantafyllou's analysis (doi:10.1002/mrm.26041)."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
+from rawsnr.engine import pnc_voxels
 from rawsnr.engine.analysis import Analysis, ratio, root
 from rawsnr.engine.masks import OBJECT, Regions, given_regions, union
-from rawsnr.engine.options import ANALYSIS, Options, Source, listed
-from rawsnr.engine.pipeline import analyse, brightest_run, preview
+from rawsnr.engine.options import Combining, Source, listed
+from rawsnr.engine.passes import analyse, brightest_run, preview
+from rawsnr.engine.pnc_fits import ONE_LEVEL, check_lambda, fit_region
 from rawsnr.engine.result import Result
 from rawsnr.engine.run import Run
-from rawsnr.engine.slice_task import Wanted
 from rawsnr.engine.study import Study, open_study
+from rawsnr.engine.unit import Wanted
 from rawsnr.errors import require
+from rawsnr.option import takes
 from rawsnr.stats.regions import MaskImage, find_object, region_mean
-from rawsnr.workflows import pnc_voxels
-from rawsnr.workflows.pnc_fits import ONE_LEVEL, check_lambda, fit_region
 
 _LOW_SNR = 20.0  # signal over noise floor, in power
 
 
-def analyze_pnc(
-    runs: Source | Sequence[Source],
-    *,
-    lambda_: float | Mapping[str, float] | None = None,
-    voxels: Sequence[tuple[int, int, int]] = (),
-    circular: bool = False,
-    **options: Any,
-) -> Result:
-    """α from the KG and PNC fits, and directly from each voxel's channel covariance.
+@dataclass(frozen=True, eq=False)
+class PncSettings(Combining):
+    runs: Source | Sequence[Source]
+    """RUN...: Raw runs at several signal levels."""
+    _: KW_ONLY
+    lambda_: float | Mapping[str, float] | None = None
+    """[REGION=]λ: λ for the direct α, such as 0.01. Needed with one run."""
+    voxels: Sequence[tuple[int, int, int]] = ()
+    """I,J,K: A voxel of the first run whose matrices to keep; repeatable."""
+    circular: bool = False
+    """Use the paper's Eq. 7, which counts phase noise."""
 
-    Parameters
-    ----------
-    runs : paths or Scans
-        Raw runs at several signal levels. They may differ in resolution and echo time.
-    lambda_
-        λ for the direct α, as one value or by region. Needed with a single signal level.
-    voxels
-        Indices on the first run's grid, whose matrices go into `arrays` and `matrices.npz`.
-    circular
-        Use the paper's Eq. 7, which counts phase noise as if it reached the magnitude.
-    **options
-        The shared options.
-    """
-    study = open_study("pnc", listed(runs), Options.parse(options, ANALYSIS))
-    contents = study.contents
-    given = dict(lambda_) if isinstance(lambda_, Mapping) else lambda_
-    contents.settings |= {"lambda": given, "voxels": list(voxels), "circular": circular}
+
+@takes(PncSettings)
+def analyze_pnc(settings: PncSettings) -> Result:
+    """α from the KG and PNC fits, and directly from each voxel's channel covariance."""
+    study = open_study("pnc", listed(settings.runs), settings)
+    contents, voxels, circular = study.contents, settings.voxels, settings.circular
+    given = dict(settings.lambda_) if isinstance(settings.lambda_, Mapping) else settings.lambda_
     study.require_volumes()
     require(
         not any("_group-" in run.suffix for run in study.runs) or study.options.series,

@@ -1,42 +1,51 @@
 """`rawsnr recon`: the image series."""
 
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 from rawsnr.engine.masks import OBJECT, given_regions
-from rawsnr.engine.options import ANALYSIS, Options, Source
-from rawsnr.engine.pipeline import analyse
+from rawsnr.engine.options import Combining, Source
+from rawsnr.engine.passes import analyse
 from rawsnr.engine.result import Result
-from rawsnr.engine.slice_task import Wanted
 from rawsnr.engine.study import open_study
+from rawsnr.engine.unit import Wanted
 from rawsnr.errors import require
+from rawsnr.io.detect import PathLike
 from rawsnr.io.nifti import write_series
+from rawsnr.option import takes
 from rawsnr.stats.regions import find_object
 
 
-def reconstruct(scan: Source, *, channel_images: bool = False, **options: Any) -> Result:
+@dataclass(frozen=True, eq=False)
+class ReconSettings(Combining):
+    scan: Source
+    """FILE: A TWIX or ISMRMRD file."""
+    _: KW_ONLY
+    channel_images: bool = False
+    """Also write each channel's complex image."""
+    weights: PathLike | None = None
+    """FILE: Combine with a file from `rawsnr weights`."""
+
+
+@takes(ReconSettings)
+def reconstruct(settings: ReconSettings) -> Result:
     """The combined magnitude series of a raw scan, as the map `image`, and its `mean`.
 
     The series waits in the temporary folder and is read on demand, so it may exceed memory. A
-    single volume has no time axis.
-
-    Parameters
-    ----------
-    scan : path or Scan
-    channel_images
-        Also keep `channel_images`, complex with the axes read, phase, slice, time, channel.
-    **options
-        The shared options. Only combines that whiten need noise.
+    single volume has no time axis. Only combines that whiten need noise.
     """
-    settings = Options.parse(options, ANALYSIS)
+    channel_images, weights = settings.channel_images, settings.weights
+    is_default = isinstance(settings.combine, str) and settings.combine == "rss"
+    require(not weights or is_default, "Give --weights or --combine, not both.")
     require(
         not (channel_images and settings.realign),
         "--realign moves the combined series only, so --channel-images would not match it. Ask "
         "for one of them.",
     )
-    study = open_study("recon", [scan], settings, needs_noise=False)
+    settings = replace(settings, combine=Path(weights)) if weights else settings
+    study = open_study("recon", [settings.scan], settings, needs_noise=False)
     contents = study.contents
-    contents.settings["channel_images"] = channel_images
     given = given_regions(study)
     wanted = Wanted(thermal=False, series=True, channel_images=channel_images, foreign=True)
     for analysis, masks in zip(analyse(study, wanted), given, strict=True):

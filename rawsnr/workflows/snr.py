@@ -1,40 +1,43 @@
 """`rawsnr snr`: maps in true SNR units."""
 
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 from rawsnr.engine.analysis import Analysis, ratio
 from rawsnr.engine.masks import OBJECT, Regions, given_regions
-from rawsnr.engine.options import ANALYSIS, Options, Source, require_count
-from rawsnr.engine.pipeline import analyse
+from rawsnr.engine.options import Combining, Source
+from rawsnr.engine.passes import analyse
 from rawsnr.engine.result import Result
-from rawsnr.engine.slice_task import Wanted
 from rawsnr.engine.study import Study, open_study
+from rawsnr.engine.unit import Wanted
+from rawsnr.option import require_count, takes
 from rawsnr.stats.regions import find_object
 
 _LEAST_DOF = 3
 _FEW_DOF = 20
 
 
-def measure_snr(scan: Source, *, replicas: int = 0, **options: Any) -> Result:
-    """The mean image and SNR₀ of a raw scan; also SNR′₀, κ, tSNR and g where they apply.
+@dataclass(frozen=True, eq=False)
+class SnrSettings(Combining):
+    scan: Source
+    """FILE: A TWIX or ISMRMRD file."""
+    _: KW_ONLY
+    replicas: int = 0
+    """N: Also map SNR₀ by N pseudo-replicas."""
 
-    Parameters
-    ----------
-    scan : path or Scan
-    replicas
-        The number of pseudo-replicas for `snr0_replica`, a check on `snr0`.
-    **options
-        The shared options, such as `noise`, `combine`, `discard` and `masks`.
-    """
-    require_count("--replicas", replicas, 0, 100_000)
-    study = open_study("snr", [scan], Options.parse(options, ANALYSIS))
+
+@takes(SnrSettings)
+def measure_snr(settings: SnrSettings) -> Result:
+    """The mean image and SNR₀ of a raw scan; also SNR′₀, κ, tSNR and g where they apply."""
+    require_count("--replicas", settings.replicas, 0, 100_000)
+    study = open_study("snr", [settings.scan], settings)
     contents = study.contents
-    contents.settings["replicas"] = replicas
     given = given_regions(study)
     by_grid: dict[str, Regions] = {}  # later echoes keep the first one's object
-    for analysis, masks in zip(analyse(study, Wanted(replicas=replicas)), given, strict=True):
+    for analysis, masks in zip(
+        analyse(study, Wanted(replicas=settings.replicas)), given, strict=True
+    ):
         run = analysis.run
         regions = masks or {OBJECT: find_object(analysis.amplitude)}
         regions = by_grid.setdefault(run.grid.describe(), regions)

@@ -3,6 +3,7 @@
 import datetime
 import os
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
 from rawsnr.io.summaries import number_at, read_summary
 from rawsnr.io.tables import write_table
+from rawsnr.option import takes
 from rawsnr.workflows.group import short_names
 
 _OF_REGION = ("sfnr", "sw_sfnr", "bg_sfnr")
@@ -24,21 +26,23 @@ _OUTLIER_Z = 3.5
 _LEAST_CHANGE = 0.05
 
 
-def summarize_trend(summaries: Sequence[PathLike], *, region: str | None = None) -> Result:
-    """A table of earlier `stability` results in order of date, with their outliers.
+@dataclass(frozen=True, eq=False)
+class TrendSettings:
+    summaries: Sequence[PathLike]
+    """SUMMARY...: summary.json files, or their folders."""
+    _: KW_ONLY
+    region: str | None = None
+    """NAME: Default: object, or else the first."""
 
-    Parameters
-    ----------
-    summaries
-        Each a `summary.json` or its folder.
-    region
-        By default `object`, or else the first region of the first summary.
-    """
-    paths = [os.fspath(path) for path in listed(summaries)]
+
+@takes(TrendSettings)
+def summarize_trend(settings: TrendSettings) -> Result:
+    """A table of earlier `stability` results in order of date, with their outliers."""
+    paths = [os.fspath(path) for path in listed(settings.summaries)]
     require(len(paths) >= 2, "A trend needs at least two summaries. Give one for each scan.")
     read = [read_summary(path, ("stability",)) for path in paths]
     regions = read[0]["regions"]
-    region = region or (OBJECT if OBJECT in regions else next(iter(regions), OBJECT))
+    region = settings.region or (OBJECT if OBJECT in regions else next(iter(regions), OBJECT))
     contents = Contents("trend", paths, {"region": region})
     locations = {key: ("regions", region, key) for key in _OF_REGION}
     locations |= {f"fbirn.{key}": ("fbirn", key) for key in _OF_FBIRN}  # type: ignore[misc]

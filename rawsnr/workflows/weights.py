@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from rawsnr.combine.held_out import FOLDS, held_out_blocks, judge
 from rawsnr.combine.methods import BUILT_IN, Combine, Method, resolve
 from rawsnr.combine.stored import Weights
 from rawsnr.engine.masks import OBJECT, given_regions, union
-from rawsnr.engine.options import ANALYSIS, Options, Source, described, listed
-from rawsnr.engine.pipeline import analyse
+from rawsnr.engine.options import Analysing, Source, listed
+from rawsnr.engine.passes import analyse
 from rawsnr.engine.result import WeightsResult
-from rawsnr.engine.slice_task import Wanted
 from rawsnr.engine.streaming import stack_slices
 from rawsnr.engine.study import Study, open_study
+from rawsnr.engine.unit import Wanted
 from rawsnr.errors import require
+from rawsnr.option import takes
 from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.regions import find_object
 
@@ -27,33 +28,26 @@ Methods = Combine | Sequence[Combine] | Mapping[str, Combine] | None
 _LEAST_DOF = 15
 
 
-def compare_weights(
-    run: Source,
-    *,
-    combine: Methods = None,
-    methods: Sequence[str] = tuple(BUILT_IN),
-    **options: Any,
-) -> WeightsResult:
-    """The fitted and the held-out tSNR of each way to combine the channels.
+@dataclass(frozen=True, eq=False)
+class WeightsSettings(Analysing):
+    run: Source
+    """FILE: A TWIX or ISMRMRD file."""
+    _: KW_ONLY
+    combine: Methods = None
+    """[NAME=]M: A further method, repeatable: a weights file or channel:K; in Python also an array
+    or a function of a SliceStatistics."""
+    methods: Sequence[str] = tuple(BUILT_IN)
+    """M,M...: The built-in methods to try. Default: all."""
 
-    Parameters
-    ----------
-    run : path or Scan
-    combine
-        Your own methods, beside the built-in ones: arrays, weights files or functions of a
-        `SliceStatistics`. A mapping names them.
-    methods
-        The built-in methods to try.
-    **options
-        The shared options. Slow methods are fitted inside the masks only.
-    """
-    accepted = tuple(name for name in ANALYSIS if name != "combine")
-    study = open_study("weights", [run], Options.parse(options, accepted))
+
+@takes(WeightsSettings)
+def compare_weights(settings: WeightsSettings) -> WeightsResult:
+    """The fitted and the held-out tSNR of each way to combine the channels."""
+    study = open_study("weights", [settings.run], settings, combine="rss")
     contents = study.contents
-    contents.settings |= {"methods": list(listed(methods)), "combine": described(combine)}
     study.require_one_series_each()
     study.require_volumes(_LEAST_DOF)
-    chosen = _choose(study, listed(methods), combine)
+    chosen = _choose(study, listed(settings.methods), settings.combine)
     (given,), (analysis,) = given_regions(study), analyse(study, Wanted())
     regions = given or {OBJECT: find_object(analysis.amplitude)}
     if study.options.realign:

@@ -10,7 +10,14 @@ import rawsnr.simulate
 
 
 def test_it_shares_no_code_with_the_reconstruction():
-    allowed = ("simulate", "errors", "runtime", "io.output", "io.detect")  # the last for a type
+    allowed = (
+        "simulate",
+        "errors",
+        "runtime",
+        "option",
+        "io.output",
+        "io.detect",
+    )  # the last for a type
     for path in Path(rawsnr.simulate.__file__).parent.glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("rawsnr"):

@@ -11,8 +11,8 @@ from rawsnr.combine.combiner import Thermal
 from rawsnr.engine.analysis import Analysis
 from rawsnr.engine.masks import Regions
 from rawsnr.engine.run import Run
-from rawsnr.engine.slice_task import Maps
 from rawsnr.engine.study import Study
+from rawsnr.engine.unit import Maps
 from rawsnr.errors import require
 from rawsnr.stats.alpha import VoxelMatrices, distance_from_signal, predicted_variance, subset_alpha
 from rawsnr.stats.slice_statistics import SliceData

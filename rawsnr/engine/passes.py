@@ -8,11 +8,11 @@ import numpy as np
 
 from rawsnr.combine.methods import BUILT_IN
 from rawsnr.engine.analysis import Analysis
-from rawsnr.engine.plausibility import check_analysis
 from rawsnr.engine.run import Run
-from rawsnr.engine.slice_task import Wanted
+from rawsnr.engine.run_checks import check_analysis
 from rawsnr.engine.streaming import stream
 from rawsnr.engine.study import Study
+from rawsnr.engine.unit import Wanted
 from rawsnr.stats.design import Design
 
 _PREVIEW_VOLUMES = 4

@@ -1,7 +1,7 @@
 """`rawsnr fit`, and the model fits of a region's points."""
 
 import os
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -9,45 +9,30 @@ from rawsnr.engine.result import Contents, Result
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
 from rawsnr.io.tables import read_table
-from rawsnr.models.fit import MODELS, fit_model, has_levels
+from rawsnr.models.fit import MODELS, fit_model
+from rawsnr.models.points import fit_points
+from rawsnr.option import takes
 from rawsnr.workflows.group import add_group
 
 _TABLE_MODELS = {model: (model, "snr") for model in MODELS}
 _SUMMARY_ROWS = {"total", "sum", "mean", "average", "sd"}
 
 
-def fit_points(
-    points: dict[str, np.ndarray],
-    models: dict[str, tuple[str, str]],
-    name: str,
-    warnings: list[str],
-) -> dict[str, Any]:
-    """For each key of `models`, the fit of its (model, column of SNR) to the column tsnr."""
-    columns = [points[column] for _, column in models.values()]
-    if not all(has_levels(snr) for snr in columns) or not np.all(points["tsnr"] > 0):
-        warnings.append(f"{name} is not fitted: it has no two signal levels with a tSNR.")
-        return {}
-    return {
-        key: fit_model(points[column], points["tsnr"], model).summary() | {"snr": column}
-        for key, (model, column) in models.items()
-    }
+@dataclass(frozen=True, eq=False)
+class FitSettings:
+    table: PathLike | None = None
+    """TABLE: CSV or TSV: snr, tsnr and maybe subject."""
+    _: KW_ONLY
+    snr: np.ndarray | None = None
+    """Instead of a table."""
+    tsnr: np.ndarray | None = None
+    """One for each SNR."""
 
 
-def fit_models(
-    table: PathLike | None = None,
-    *,
-    snr: np.ndarray | None = None,
-    tsnr: np.ndarray | None = None,
-) -> Result:
-    """Fit the KG, κ and PNC models to a table, or to arrays of SNR and tSNR.
-
-    Parameters
-    ----------
-    table
-        CSV or TSV with the columns snr and tsnr. A column subject adds a fit for each subject.
-    snr, tsnr : (level,)
-        Instead of a table.
-    """
+@takes(FitSettings)
+def fit_models(settings: FitSettings) -> Result:
+    """Fit the KG, κ and PNC models to a table, or to arrays of SNR and tSNR."""
+    table, snr, tsnr = settings.table, settings.snr, settings.tsnr
     require(
         (table is None) == (snr is not None) == (tsnr is not None),
         "Give either a table, or both snr= and tsnr=.",

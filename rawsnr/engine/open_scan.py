@@ -9,7 +9,7 @@ from rawsnr.engine.options import Options
 from rawsnr.errors import require
 from rawsnr.sampling.evidence import checked_sampling
 from rawsnr.sampling.plain_reading import read_plainly
-from rawsnr.sampling.plan import Layout, lay_out
+from rawsnr.sampling.plan import Plan, make_plans
 from rawsnr.scan.lines import image_lines
 from rawsnr.scan.model import Scan
 from rawsnr.scan.padding import without_padding
@@ -18,13 +18,13 @@ from rawsnr.scan.padding import without_padding
 @dataclass(frozen=True, eq=False)
 class OpenScan:
     scan: Scan
-    layouts: list[Layout]
+    plans: list[Plan]
     membership: Membership
 
     @property
     def no_rf_lines(self) -> np.ndarray:
         """Indices of the first series' lines in volumes without RF."""
-        frames = [each.frames for each in self.layouts[0].excitations]
+        frames = [each.frames for each in self.plans[0].excitations]
         parts = [f.entries["offset"][f.volume(v)] for v in self.membership.no_rf for f in frames]
         if not parts:
             return np.zeros(0, int)
@@ -32,7 +32,7 @@ class OpenScan:
         return imaging[np.isin(self.scan.lines["offset"][imaging], np.concatenate(parts))]
 
     def is_chosen(self, series: str | None) -> list[bool]:
-        suffixes = [each.suffix for each in self.layouts]
+        suffixes = [each.suffix for each in self.plans]
         chosen = [series is None or f"_{series.strip('_')}_" in f"{each}_" for each in suffixes]
         names = ", ".join(each[1:] for each in suffixes) or "a single one, which needs no name"
         require(any(chosen), f"{self.scan.name} has no series {series}. It has: {names}.")
@@ -45,11 +45,11 @@ def open_series(scan: Scan, options: Options, warnings: list[str]) -> OpenScan:
     known = len(scan.warnings)
     scan = checked_sampling(read_plainly(without_padding(scan)))
     warnings += scan.warnings[known:]
-    layouts = lay_out(scan, options.averages, options.repeats, warnings)
-    membership = sort_volumes(scan.name, *raw_levels(scan, layouts[0]), options.discard, warnings)
+    plans = make_plans(scan, options.averages, options.repeats, warnings)
+    membership = sort_volumes(scan.name, *raw_levels(scan, plans[0]), options.discard, warnings)
     if 0 in membership.no_rf or membership.n_discarded:
-        counted = membership.counted(layouts[0].n_volumes)
-        first = layouts[0].excitations[0].frames
+        counted = membership.counted(plans[0].n_volumes)
+        first = plans[0].excitations[0].frames
         if len(counted) and (0 in membership.no_rf or not first.has_navigators):
-            layouts = lay_out(scan, options.averages, options.repeats, [], int(counted[0]))
-    return OpenScan(scan, layouts, membership)
+            plans = make_plans(scan, options.averages, options.repeats, [], int(counted[0]))
+    return OpenScan(scan, plans, membership)

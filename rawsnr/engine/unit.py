@@ -1,6 +1,6 @@
-"""The unit of work: one slice of one run, streamed through time into accumulators."""
+"""The unit of work: slices that alias together, streamed through time into accumulators."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from rawsnr.combine.methods import Make
 from rawsnr.io.scratch import Scratch
 from rawsnr.recon.fourier import FourierImages
 from rawsnr.recon.slab import StagedImages
-from rawsnr.recon.slices import Slice
+from rawsnr.recon.slices import Slice, stream_unit
 from rawsnr.stats.design import Design
 from rawsnr.stats.magnitude import MagnitudeStatistics, MotionTrace
 from rawsnr.stats.slice_statistics import SliceData
@@ -44,7 +44,7 @@ class SliceOutcome:
 
 @dataclass(frozen=True, eq=False)
 class SliceTask:
-    """Picklable, and safe to run twice."""
+    """One slice's share of a unit."""
 
     source: Slice
     design: Design
@@ -56,17 +56,18 @@ class SliceTask:
     channel_images: Scratch | None  # (channel, volume, slice, phase, read)
     replicas: FourierImages | StagedImages | None
 
-    def __call__(self) -> SliceOutcome:
-        source, wanted = self.source.open(), self.wanted
-        data = SliceData(source, self.design, self.index)
+    def accumulate(self, source: Slice) -> Generator[SliceOutcome | None, np.ndarray, None]:
+        """Is sent each stored volume of the open slice, and answers the last with the outcome."""
+        wanted, data = self.wanted, SliceData(source, self.design, self.index)
         combiner = self.make(data, np.arange(source.n_voxels))
         has_thermal = wanted.thermal and source.noise is not None
         listen = data.listener(wanted.covariance) if has_thermal or wanted.inspect else None
         rows = {volume: row for row, volume in enumerate(self.design.volumes)}
-        for place, image in enumerate(source.volumes(self.stored)):
+        for place, volume in enumerate(self.stored):
+            image = yield None
             values = combiner.apply(image)
             self._store(place, values, image)
-            if (row := rows.get(self.stored[place])) is None:
+            if (row := rows.get(volume)) is None:
                 continue
             if not row:
                 first = values.reshape(source.shape)
@@ -77,9 +78,9 @@ class SliceTask:
         maps = statistics.maps()
         thermal = combiner.thermal(data, maps["mean_square"]) if has_thermal else None
         if thermal is not None:
-            maps |= self._thermal_maps(data, thermal)
+            maps |= self._thermal_maps(source, data, thermal)
         further, extra = wanted.inspect(data, thermal) if wanted.inspect else ({}, None)
-        return SliceOutcome(maps | further, statistics.trace(), extra)
+        yield SliceOutcome(maps | further, statistics.trace(), extra)
 
     def _store(self, row: int, values: np.ndarray, image: np.ndarray) -> None:
         shape = self.source.shape
@@ -89,16 +90,26 @@ class SliceTask:
             for channel, plane in enumerate(image.reshape(*shape, -1).T):
                 self.channel_images.write((channel, row, self.index), plane)
 
-    def _thermal_maps(self, data: SliceData, thermal: Thermal) -> Maps:
+    def _thermal_maps(self, source: Slice, data: SliceData, thermal: Thermal) -> Maps:
         maps = {"sd": thermal.sd, "floor": thermal.floor, "floor_variance": thermal.floor_variance}
-        if (factor := data.source.acceleration) > 1:
+        if (factor := source.acceleration) > 1:
             # Zero-filled images hold 1/R of the noise power of a fully sampled scan.
             folded = data.noise.variance(thermal.weights, unfolded=False)
             with np.errstate(invalid="ignore", divide="ignore"):
                 maps["gfactor"] = np.sqrt(data.noise.variance(thermal.weights) / folded) / factor
         if self.replicas is not None:
             count, weights = self.wanted.replicas, thermal.weights.astype(np.complex64)
-            draws = replace(data.source, images=self.replicas).volumes(range(count))
+            draws = replace(source, images=self.replicas).volumes(range(count))
             power = sum(weighted_magnitude(draw, weights).astype(float) ** 2 for draw in draws)
             maps["replica_sd"] = np.sqrt(power / (2 * count))
         return maps
+
+
+def run_unit(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:
+    """By slice. It is picklable with its tasks, and safe to run twice."""
+    unit = [task.source.open() for task in tasks]
+    sinks = [task.accumulate(source) for task, source in zip(tasks, unit, strict=True)]
+    outcomes = [next(sink) for sink in sinks]
+    for place, image in stream_unit(unit, tasks[0].stored):
+        outcomes[place] = sinks[place].send(image)
+    return {task.index: each for task, each in zip(tasks, outcomes, strict=True) if each}

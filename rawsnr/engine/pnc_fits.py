@@ -9,7 +9,7 @@ from rawsnr.engine.study import Study
 from rawsnr.errors import require
 from rawsnr.models.echo_time import fit_echo_times
 from rawsnr.models.fit import has_levels, region_point
-from rawsnr.workflows.fits import fit_points
+from rawsnr.models.points import fit_points
 
 GivenLambda = float | dict[str, float] | None
 
@@ -41,7 +41,7 @@ def fit_region(
 ) -> tuple[dict[str, Any], np.ndarray]:
     """The region's summary, and λ² for each run."""
     snr, tsnr = np.transpose([_point(*pair) for pair in zip(analyses, masks, strict=True)])
-    te_ms = np.array([analysis.run.series.layout.te_ms or np.nan for analysis in analyses])
+    te_ms = np.array([analysis.run.series.plan.te_ms or np.nan for analysis in analyses])
     groups = _by_echo_time(study, te_ms, snr)
     lambda_squared = np.full(len(analyses), np.nan)
     echoes = []

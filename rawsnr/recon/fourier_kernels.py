@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rawsnr.recon.ghost import ghost_phase
+from rawsnr.recon.navigator_ghost import ghost_phase
 from rawsnr.recon.readout import PackedReadout
 from rawsnr.runtime.compiled import kernel
 from rawsnr.runtime.simd import (

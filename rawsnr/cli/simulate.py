@@ -1,0 +1,50 @@
+"""The flags of `rawsnr simulate`: the usual settings, and --set for all others."""
+
+from typing import Annotated, Any
+
+from rawsnr.cli.parameters import numbers, option
+from rawsnr.engine.result import Result
+from rawsnr.runtime.parallel import Progress
+from rawsnr.simulate.settings import parse_setting
+from rawsnr.workflows.simulate import simulate_study
+
+
+def simulate(
+    flip_angles: Annotated[
+        str, option("--flip-angles", "One run for each, in degrees.", "A,A...")
+    ] = "90",
+    format: Annotated[
+        str, option("--format", "twix, twix-vb, twix-xa, ismrmrd or ismrmrd-stream.", "F")
+    ] = "twix",
+    subject: Annotated[str, option("--subject", "phantom, brain or marker.", "S")] = "phantom",
+    sequence: Annotated[str, option("--sequence", "epi or cartesian.", "S")] = "epi",
+    channels: Annotated[int, option("--channels", "Coil elements.", "N")] = 32,
+    matrix: Annotated[str, option("--matrix", "Read and phase size.", "N[,N]")] = "48",
+    slices: Annotated[int, option("--slices", "Slices.", "N")] = 1,
+    volumes: Annotated[int, option("--volumes", "Volumes per run.", "N")] = 50,
+    noise_volumes: Annotated[int, option("--noise-volumes", "Of the no-RF run.", "N")] = 10,
+    snr: Annotated[float, option("--snr", "The median SNR₀ at 90°.", "SNR")] = 180.0,
+    acceleration: Annotated[int, option("--acceleration", "The GRAPPA factor.", "R")] = 1,
+    seed: Annotated[int, option("--seed", "Of the random numbers.", "N")] = 0,
+    further: Annotated[
+        list[str] | None,
+        option("--set", "Any other setting of the simulator, such as alpha=1.26.", "NAME=VALUE"),
+    ] = None,
+    *,
+    progress: Progress | None,
+) -> Result:
+    sizes = numbers(matrix, int, "--matrix", "64 or 64,48")
+    settings: dict[str, Any] = {
+        "format": format,
+        "subject": subject,
+        "sequence": sequence,
+        "channels": channels,
+        "matrix": tuple(sizes * 2 if len(sizes) == 1 else sizes),
+        "slices": slices,
+        "volumes": volumes,
+        "snr": snr,
+        "acceleration": acceleration,
+        "seed": seed,
+    } | dict(map(parse_setting, further or ()))
+    angles = numbers(flip_angles, float, "--flip-angles", "17,37,90")
+    return simulate_study(angles, noise_volumes=noise_volumes, progress=progress, **settings)
