@@ -127,3 +127,12 @@ def draws(request):
         return range(part, whole if request.config.getoption("--long") else quick, n_parts)
 
     return seeds
+
+
+@pytest.fixture
+def long_only(request):
+    def skip_if(is_long):
+        if is_long and not request.config.getoption("--long"):
+            pytest.skip("part of a long study; run it with --long")
+
+    return skip_if

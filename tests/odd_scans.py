@@ -64,6 +64,7 @@ _CLASHES = [
     {"shots", "no_navigators"},
     {"known_covariance", "decoy_prescan", "wrong_noise_dwell", "flat_noise"},
     {"unequal_averages", "long_beat", "stored_zeros", "line_tr", "radial", "spokes"},
+    {"stray", "ramps"},  # the trajectory would mend the counter
     set(REFUSED),
 ]
 

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -78,6 +79,13 @@ def show_scan(info: dict[str, Any]) -> None:
     ]
     for series in info["series"]:
         rows += [[f"Series {series['series'] or ''}", _size(series)], ["", _sampling(series)]]
+        if fit := series.get("multiband_fit"):
+            groups = " ".join("+".join(map(str, group)) for group in fit["groups"])
+            shift = Fraction(fit["shift"]).limit_denominator()
+            rows += [
+                ["Multiband", f"factor {fit['factor']}, shift {shift} of the field of view"],
+                ["Groups", groups],
+            ]
     noise = info["noise"]
     rows += [
         ["Noise", _noise(noise) if noise else "none in this file; SNR needs --noise"],

@@ -38,8 +38,9 @@ class Method:
 
     def check(self, series: Series, design: Design) -> None:
         require(
-            self.name != "tsnr-optimal" or series.plan.acceleration == 1,
-            f"{series.name} is accelerated, and tsnr-optimal weights would undo GRAPPA and fold "
+            self.name != "tsnr-optimal" or not series.plan.is_folded,
+            f"{series.name} is accelerated, and tsnr-optimal weights would undo the unfolding "
+            "and fold "
             "the image again. Use --combine optimal.",
         )
         require(
@@ -53,7 +54,7 @@ class Method:
     ) -> list[Make]:
         """For each slice, a picklable function that makes its combiner."""
         self.check(series, design)
-        n_channels = series.scan.n_channels
+        n_channels = series.n_channels
         if self.make is not None:
             return [self.make] * len(slices)
         if self.name == "birdcage":
@@ -64,6 +65,11 @@ class Method:
             channel = _channel(self.name.removeprefix("channel:"), series)
             return [partial(_fixed, "complex", np.eye(n_channels)[channel])] * len(slices)
         assert self.stored is not None
+        require(
+            not any(label.startswith("virtual-") for label in self.stored.labels),
+            f"{self.name}: these weights are for the virtual channels of one run, which no other "
+            "shares. Find them without --virtual-channels.",
+        )
         values = _matched(self.stored, self.name, series, warnings)
         return [partial(_fixed, self.stored.kind, values[:, :, z]) for z in range(len(slices))]
 
@@ -146,8 +152,20 @@ def resolve(combine: Combine) -> Method:
     )
 
 
+def for_combined_images(method: Method, series: Series) -> Method:
+    """SENSE has already combined the channels, optimally; its magnitude is all that is left."""
+    if not series.is_combined:
+        return method
+    require(
+        method.name in ("rss", "optimal"),
+        f"--combine {method.name} needs channel images, and --unfold sense gives one combined "
+        "image. Use --unfold grappa.",
+    )
+    return Method("sense", _rss)
+
+
 def _channel(wanted: str, series: Series) -> int:
-    count, labels = series.scan.n_channels, series.scan.channel_labels
+    count, labels = series.n_channels, series.channel_labels
     names = {str(index): index for index in range(count)} | {v: i for i, v in enumerate(labels)}
     require(
         wanted in names,
@@ -160,7 +178,7 @@ def _channel(wanted: str, series: Series) -> int:
 def _matched(weights: Weights, name: str, series: Series, warnings: list[str]) -> np.ndarray:
     """The weights on the series' grid and in its channel order."""
     grid, values = series.plan.grid, weights.values
-    shape = (*grid.shape, series.scan.n_channels)
+    shape = (*grid.shape, series.n_channels)
     values = values[:, :, None] if values.ndim == 3 and grid.shape[2] == 1 else values
     require(
         values.shape in (shape, shape[3:]) and len(weights.labels) in (0, shape[3]),
@@ -169,7 +187,7 @@ def _matched(weights: Weights, name: str, series: Series, warnings: list[str]) -
     )
     if weights.affine is not None and not grid.matches(Grid(grid.shape, weights.affine)):
         warnings.append(f"{name}: the weights were found at another position than {series.name}.")
-    order = channel_order(weights.labels, series.scan.channel_labels, name, series.name)
+    order = channel_order(weights.labels, series.channel_labels, name, series.name)
     largest = np.abs(values).max()
     values = values if 1e-6 < largest < 1e6 or not largest else values / largest
     return np.broadcast_to(values if order is None else values[..., order], shape)

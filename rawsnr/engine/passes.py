@@ -13,6 +13,8 @@ from rawsnr.engine.run_checks import check_analysis
 from rawsnr.engine.streaming import stream
 from rawsnr.engine.study import Study
 from rawsnr.engine.unit import Wanted
+from rawsnr.recon.calibrate import calibrate, single_band
+from rawsnr.recon.options import Reconstruction
 from rawsnr.stats.design import Design
 
 _PREVIEW_VOLUMES = 4
@@ -35,6 +37,16 @@ def preview(study: Study, run: Run, n_volumes: int = _PREVIEW_VOLUMES) -> Analys
     """The root sum of squares of a raw run's first kept volumes."""
     brief = replace(run, design=Design.polynomial(run.design.volumes[:n_volumes], 0))
     return stream(brief, BUILT_IN["rss"], Wanted(), study.options.workers, [], "Finding the object")
+
+
+def single_band_image(study: Study, run: Run) -> np.ndarray:
+    """The root sum of squares of a multiband run's reference."""
+    bands, workers = run.series.calibration.bands, study.options.workers
+    series = replace(
+        single_band(run.series, bands), choices=Reconstruction(filter=study.options.filter)
+    )
+    series = replace(series, calibration=calibrate(series, workers, [], bands))
+    return preview(study, Run(series, Design.polynomial(np.arange(1), 0), run.number)).raw["mean"]
 
 
 def brightest_run(study: Study) -> Run:

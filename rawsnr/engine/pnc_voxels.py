@@ -87,7 +87,7 @@ def pick(
         flat = np.ravel_multi_index(placed.round().astype(int).T, run.grid.shape, "clip")
         sampled, centre = {}, flat[:0]
         if run is brightest:
-            room = _SAMPLED_VALUES // (len(own) * run.series.scan.n_channels**2)
+            room = _SAMPLED_VALUES // (len(own) * run.series.n_channels**2)
             count = max(4, min(_SAMPLED_PER_REGION, room))
             sampled = {n: generator.permutation(np.flatnonzero(m))[:count] for n, m in own.items()}
             steps = np.arange(-_CENTRE_REACH, _CENTRE_REACH + 1)

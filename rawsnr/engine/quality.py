@@ -53,7 +53,7 @@ def fbirn_measures(
 
 
 def channel_measures(study: Study, high: Analysis) -> dict[str, Any]:
-    labels = high.run.series.scan.channel_labels
+    labels = high.run.series.channel_labels
     measures = channel_stability(high.extras, high.run.design)
     own = measures["own_percent_fluctuation"]
     study.warnings.extend(

@@ -23,6 +23,7 @@ class Run:
     design: Design
     number: int  # of its file on the command line, from 1
     membership: Membership | None = None
+    frequency_hz: np.ndarray | None = None  # of every volume, beside the first that counts
 
     @property
     def name(self) -> str:
@@ -84,16 +85,19 @@ class Run:
         if isinstance(self.source, ImageSeries):
             return entry | self.grid.summary() | {"volumes": self.source.n_volumes}
         series = self.source
-        donor = series.kernel_source
+        calibration = series.calibration
         return (
             entry
             | series.plan.summary()
+            | calibration.summary
             | {
                 "channels": series.scan.n_channels,
                 "flip_angle": series.scan.header.flip_angle,
                 "noise_source": series.noise and series.noise.source,
                 "b": series.noise and series.b,
-                "kernel_from": donor and donor.name,
+                "kernel_from": calibration.source if calibration.unfolders else None,
+                "frequency_hz": self.frequency_hz,
+                "slice_times_s": series.slice_times,
             }
         )
 

@@ -13,7 +13,7 @@ from rawsnr.engine.unit import Maps, SliceTask, Wanted, run_unit
 from rawsnr.errors import require
 from rawsnr.io.images import ImageSeries
 from rawsnr.io.scratch import Scratch
-from rawsnr.recon.slices import units_of
+from rawsnr.recon.slices import batches_of, units_of
 from rawsnr.runtime.parallel import Workers
 from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.magnitude import MagnitudeStatistics
@@ -54,10 +54,10 @@ def _stream_raw(
     source, design = run.series, run.design
     slices = source.slices(workers)
     makers = method.for_run(source, slices, design, warnings)
-    replicas = source.replicas(wanted.replicas, workers) if wanted.replicas else None
+    replicas = source.slices(workers, wanted.replicas) if wanted.replicas else None
     channels = None
     if wanted.channel_images:
-        shape = (source.scan.n_channels, len(stored), *run.grid.shape[::-1])
+        shape = (source.n_channels, len(stored), *run.grid.shape[::-1])
         channels = Scratch(shape, np.complex64)
     tasks = [
         SliceTask(each, design, stored, z, make, wanted, series, channels, replicas and replicas[z])  # type: ignore[arg-type]
@@ -67,7 +67,8 @@ def _stream_raw(
     if wanted.covariance or method.may_use_covariance:
         size += covariance_bytes(slices[0].n_voxels, 2 * slices[0].n_channels, design)
     units = [[tasks[z] for z in unit] for unit in units_of(slices)]
-    done = workers.run(stage, [partial(run_unit, unit) for unit in units], size * len(units[0]))
+    size += (len(batches_of([each.source for each in units[0]])[0]) - 1) * slices[0].matrix_bytes
+    done = workers.run(stage, [partial(run_unit, unit) for unit in units], size)
     outcomes = [outcome for _, outcome in sorted(item for each in done for item in each.items())]
     maps = stack_slices([outcome.maps for outcome in outcomes], run)
     traces, extras = zip(*((outcome.trace, outcome.extra) for outcome in outcomes), strict=True)

@@ -6,7 +6,8 @@ from itertools import compress
 
 import numpy as np
 
-from rawsnr.combine.methods import Method, resolve
+from rawsnr.combine.methods import Method, for_combined_images, resolve
+from rawsnr.engine.calibration import calibrated
 from rawsnr.engine.foreign_volumes import Membership, image_levels, sort_volumes
 from rawsnr.engine.ghost_reference import with_ghost_source
 from rawsnr.engine.image_runs import open_image_run
@@ -62,6 +63,13 @@ class Study:
                 "one. Choose it with --series.",
             )
 
+    def require_channel_images(self, what: str) -> None:
+        require(
+            not (self.is_raw and self.runs[0].series.is_combined),
+            f"{what} needs channel images, and --unfold sense gives one combined image. Use "
+            "--unfold grappa.",
+        )
+
     def require_one_grid(self) -> None:
         first = self.runs[0]
         for run in self.runs[1:]:
@@ -112,7 +120,12 @@ def open_study(
         _require_no_raw_options(options, method)
         sources = [_open_image(name, options, contents.warnings) for name in contents.inputs]
     else:
-        sources = _open_raw(inputs, options, needs_noise or method.needs_noise, contents)
+        sources = _open_raw(
+            inputs,
+            options,
+            needs_noise or method.needs_noise or bool(options.virtual_channels),
+            contents,
+        )
     runs = []
     for number, ((series, members), confound) in enumerate(
         zip(sources, confounds or [None] * len(inputs), strict=True), 1
@@ -126,7 +139,9 @@ def open_study(
             )
             for each in series
         ]
-    runs = _share_kernels(runs, options, contents.warnings)
+    if isinstance(runs[0].source, Series):
+        runs = calibrated(runs, options, contents.warnings)
+        method = for_combined_images(method, runs[0].series)
     contents.entries["runs"] = [run.summary() for run in runs]
     return Study(options, method, runs, contents)
 
@@ -167,7 +182,13 @@ def _open_raw(
         every = with_noise(scan, opened.plans, noise.model if noise else None, warnings)
         series = [
             with_ghost_source(
-                replace(each, choices=narrowed(options, Reconstruction)), options, warnings
+                replace(
+                    each,
+                    choices=narrowed(options, Reconstruction),
+                    counted=opened.membership.counted(each.n_volumes),
+                ),
+                options,
+                warnings,
             )
             for each in compress(every, chosen)
         ]
@@ -188,28 +209,3 @@ def _record_noise(contents: Contents, noise: NoiseMeasurement, series: Series) -
         "imaging_dwell_us": series.plan.dwell_us,
         "labels": series.noise.labels,
     }
-
-
-def _share_kernels(runs: list[Run], options: Options, warnings: list[str]) -> list[Run]:
-    """Separate GRAPPA kernels would give each run its own κ, so alike runs take the brightest's."""
-    accelerated = [run for run in runs if run.acceleration > 1]
-    donors = [run.series for run in accelerated]
-    if options.calibration is not None:
-        require(accelerated, f"{runs[0].name} is not accelerated. Leave out --calibration.")
-        opened = open_series(options.open(options.calibration), options, warnings)
-        donors = with_noise(opened.scan, opened.plans, None, warnings)
-    elif len(accelerated) > 1:
-        donors = [run.series for run in sorted(accelerated, key=lambda run: -run.brightness)]
-    shared = []
-    for run in runs:
-        if run.acceleration > 1:
-            alike = [donor for donor in donors if donor.can_calibrate(run.series)]
-            require(
-                alike,
-                f"{described(options.calibration)} cannot calibrate {run.name}: they differ in "
-                "grid, acceleration or channels. Give a run of the same protocol.",
-            )
-            alike[0].require_reference_signal()
-            run = replace(run, source=replace(run.series, kernel_source=alike[0]))
-        shared.append(run)
-    return shared

@@ -156,7 +156,7 @@ def _cross_check(
     """The background variance beside the thermal one, and κ as a third route."""
     if "floor" not in high.raw:
         return {}
-    channels = high.run.series.scan.n_channels if study.is_raw else study.options.channels
+    channels = high.run.series.n_channels if study.is_raw else study.options.channels
     check: dict[str, Any] = {}
     if channels and study.method.name == "rss":
         apparent = region_mean(np.broadcast_to(high.apparent_sd(channels) ** 2, mask.shape), mask)

@@ -23,7 +23,9 @@ class ImageNoise:
 
     covariance: np.ndarray  # Ψ₀
     gain: np.ndarray  # (voxel,) 1 / b²
-    unfolding: np.ndarray | None = None  # W, (voxel, channel, channel)
+    unfolding: np.ndarray | None = None  # W, (voxel, channel, part × channel)
+    shares: tuple[float, ...] = (1.0,)  # of the noise power, in each part of the lines that W takes
+    full_variance: np.ndarray | None = None  # if W also combines: without folding, at unit gain
 
     @cached_property
     def whitener(self) -> np.ndarray:
@@ -38,13 +40,16 @@ class ImageNoise:
         """wᴴ Ψ_img w for (voxel, channel) weights."""
         rows = weights.conj().astype(complex, copy=False)
         if self.unfolding is not None and unfolded:
-            rows = np.concatenate(
-                [
-                    (rows[chunk, None] @ self.unfolding[chunk])[:, 0]
-                    for chunk in voxel_chunks(len(rows), self.covariance.size)
-                ]
-            )
+            scale = np.abs(rows).max(axis=1, keepdims=True).clip(1e-300)
+            rows = scale * ((rows / scale).astype(np.complex64)[:, None] @ self.unfolding)[:, 0]
+            return self.gain * np.vecdot(rows, rows @ self._of_source).real
+        if self.full_variance is not None:
+            return self.gain * self.full_variance * np.abs(rows[:, 0]) ** 2
         return self.gain * np.vecdot(rows, rows @ self.covariance).real
+
+    @cached_property
+    def _of_source(self) -> np.ndarray:
+        return np.kron(np.diag(self.shares), self.covariance)
 
     def matrices(self, voxels: slice | np.ndarray) -> np.ndarray:
         """Ψ_img as (voxel, channel, channel)."""
@@ -52,20 +57,22 @@ class ImageNoise:
         if self.unfolding is None:
             return gain * self.covariance
         unfolding = self.unfolding[voxels].astype(complex)
-        return gain * (unfolding @ self.covariance @ unfolding.conj().mT)
+        return gain * (unfolding @ self._of_source @ unfolding.conj().mT)
 
     def power_moments(self, whitener: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """P = tr Ψ and Q = tr Ψ²: the mean and variance of a noise-only sum of squares."""
-
-        def moments(matrices: np.ndarray) -> np.ndarray:
-            if whitener is not None:
-                matrices = whitener @ matrices @ whitener.conj().T
-            trace = np.trace(matrices, axis1=-2, axis2=-1).real
-            return np.array([trace, np.sum(np.abs(matrices) ** 2, axis=(-2, -1))])
-
         if self.unfolding is None:
-            mean, variance = moments(self.covariance)
-            return mean * self.gain, variance * self.gain**2
-        chunks = voxel_chunks(len(self.gain), self.covariance.size)
-        mean, variance = np.hstack([moments(self.matrices(chunk)) for chunk in chunks])
-        return mean, variance
+            matrix = self.covariance
+            matrix = matrix if whitener is None else whitener @ matrix @ whitener.conj().T
+            return matrix.trace().real * self.gain, np.sum(np.abs(matrix) ** 2) * self.gain**2
+        # Single precision is twice as fast, and safe once the units are taken out.
+        unit, size = self.covariance.real.max(), 1 if whitener is None else np.abs(whitener).max()
+        source, moments = (self._of_source / unit).astype(np.complex64), []
+        for chunk in voxel_chunks(len(self.gain), self.unfolding[0].size):
+            rows = self.unfolding[chunk]
+            rows = rows if whitener is None else (whitener / size).astype(np.complex64) @ rows
+            matrices = (rows.reshape(-1, len(source)) @ source).reshape(rows.shape) @ rows.conj().mT
+            flat = matrices.reshape(len(rows), -1).view(np.float32)
+            moments.append([np.einsum("vcc->v", matrices).real, np.vecdot(flat, flat)])
+        scale, (mean, variance) = self.gain * unit * float(size) ** 2, np.hstack(moments)
+        return mean * scale, variance * scale**2

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rawsnr.errors import RawSnrError
+from rawsnr.errors import RawSnrError, require
 from rawsnr.recon.fourier_kernels import Source, navigated_phase, transform_frame, transform_lines
 from rawsnr.recon.readout import Readout
 from rawsnr.recon.shots import shot_offsets
@@ -19,6 +19,7 @@ from rawsnr.scan.stores import Block, LineStore
 
 # Squares of larger values overflow single precision; scanners write values near 1e-3.
 _LARGEST_VALUE = 1e15
+_MOST_OPERATORS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,13 @@ class FourierImages:
     phase_axis: Axis
     n_channels: int
     ghost_known: bool = False  # and corrected in the readout
+    shift: float = 0.0  # a multiband shift to take out, in cycles per row
+    split: bool = False  # each voxel holds the channels of the forward lines, then of the reversed
+    drift: np.ndarray | None = None  # a phase to take out of each image line
+
+    @property
+    def n_values(self) -> int:
+        return self.n_channels * (1 + self.split)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -63,30 +71,62 @@ class FourierImages:
                 yield image
 
     def factors(self, volume: int) -> np.ndarray:
-        """What each line of a volume is multiplied by: its weight, and its shot's alignment."""
+        """What each line of a volume is multiplied by."""
+        return self.turns(volume) * self.frames.entries["weight"][self.frames.volume(volume)]
+
+    def turns(self, volume: int) -> np.ndarray:
+        """The phases that align a volume's shots, and take out its shift and its drift."""
         own, shots = self.frames.volume(volume), self.frames.shots
-        factors = self.frames.entries["weight"][own].astype(np.complex64)
-        if shots is not None and shots.per_volume > 1:
-            numbers, of_line = np.unique(shots.of_line[own], return_inverse=True)
-            places = shots.navigators[numbers]
-            with np.errstate(all="ignore"):
-                phase, rate = shot_offsets(
-                    self._lines(places.ravel(), 0).reshape(*places.shape, -1)
-                )
-            factors *= np.exp(-1j * (phase[of_line] + rate[of_line] * shots.delay[own]))
-        return factors
+        is_segmented = shots is not None and shots.per_volume > 1
+        if not (is_segmented or self.shift or self.drift is not None):
+            return np.ones(own.stop - own.start, np.complex64)
+        angles = 2 * np.pi * self.shift * self.frames.entries["row"][own]
+        if shots is not None and is_segmented:
+            phase, rate = self.shot_offsets(volume)
+            angles += phase + rate * shots.delay[own]
+        return np.exp(-1j * (angles if self.drift is None else angles + self.drift[own])).astype(
+            np.complex64
+        )
 
-    def hybrid(self) -> np.ndarray:
-        """The first frame, transformed along the readout only: (row, x, channel)."""
-        places, count = self.frames.places((0, 0, 0))
-        return self._lines(places, len(places) - count) * self.factors(0)[:count, None, None]
+    def shot_offsets(self, volume: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each line of a volume, its shot's phase and rate beside those of the other shots."""
+        shots = self.frames.shots
+        assert shots is not None
+        numbers, of_line = np.unique(shots.of_line[self.frames.volume(volume)], return_inverse=True)
+        places = shots.navigators[numbers]
+        with np.errstate(all="ignore"):
+            phase, rate = shot_offsets(self._lines(places.ravel(), 0).reshape(*places.shape, -1))
+        return phase[of_line], rate[of_line]
 
-    def by_polarity(self, volume: int, partition: int) -> list[np.ndarray]:
-        """A frame's (voxel, channel) image from its forward lines, and from its reversed ones."""
-        transform, factors = _FrameTransform(self), self.factors(volume)
-        backward = self.frames.entries["sweep"][self.frames.volume(volume)] % 2
-        cell = volume, 0, partition
-        return [transform.run(cell, factors * (backward == each)).copy() for each in (0, 1)]
+    def hybrid(
+        self, volume: int = 0, reach: float = np.inf, partitions: Iterable[int] = (0,)
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each partition, its rows near the centre, and those lines as (row, x, channel)."""
+        turns, start, found = self.turns(volume), self.frames.volume(volume).start, []
+        for partition in partitions:
+            places, count = self.frames.places((volume, 0, partition))
+            near = places[:count][np.abs(self.frames.entries["row"][places[:count]]) <= reach]
+            lines = (
+                self._lines(np.r_[near, places[count:]], len(places) - count)
+                if len(near)
+                else np.zeros((0, self.shape[0], self.n_channels))
+            )
+            require(
+                np.abs(lines).max(initial=0) < _LARGEST_VALUE,
+                f"{self.name}: lines that calibrate it hold non-finite (NaN or infinite) or absurd "
+                "samples. The file is damaged; export it again.",
+            )
+            found.append(
+                (self.frames.entries["row"][near], lines * turns[near - start, None, None])
+            )
+        return found
+
+    def ghost_turn(self, volume: int) -> np.ndarray:
+        """The phase along x that ghost correction gives forward lines, and takes from reversed."""
+        places, count = self.frames.places((volume, 0, 0))
+        lines = self.frames.entries.take(places[count - 1 :])
+        source = self.locate(lines, self.fetch(lines, None), tuple(self.readout.packed()))
+        return navigated_phase(source, 1)[0] / self.readout.phase[0] * self.readout.turn
 
     def _lines(self, places: np.ndarray, n_navigators: int) -> np.ndarray:
         lines, count = self.frames.entries.take(places), len(places) - n_navigators
@@ -103,13 +143,17 @@ class FourierImages:
 
 
 class _FrameTransform:
-    """Holds the buffers, and the phase-encoding operator of the latest set of rows."""
+    """Holds the buffers, and the phase-encoding operators of the latest sets of rows."""
 
     def __init__(self, images: FourierImages) -> None:
         self._images = images
         self._readout = tuple(images.readout.packed())
         self._block: Block | None = None
-        self._rows = b""
+        self._operators: dict[bytes, list[tuple[np.ndarray, ...]]] = {}
+        self._buffer = np.empty(0, np.float32)
+        self._both = np.empty(
+            (prod(images.shape) * images.split, 2, images.n_channels), np.complex64
+        )
 
     def run(self, cell: tuple[int, int, int], factors: np.ndarray) -> np.ndarray:
         images = self._images
@@ -119,33 +163,37 @@ class _FrameTransform:
             places[0] - images.frames.volume(cell[0]).start,
         )
         self._block = images.fetch(lines, self._block)
-        if self._rows != (rows := lines["row"][:count].tobytes()):
-            self._rows = rows
-            self._prepare(lines["row"][:count])
+        rows, sides = lines["row"][:count], lines["sweep"][:count] % 2 * images.split
+        if (key := (2 * rows + sides).tobytes()) not in self._operators:
+            if len(self._operators) > _MOST_OPERATORS:
+                self._operators.clear()
+            chosen = [np.flatnonzero(sides == side) for side in range(1 + images.split)]
+            self._operators[key] = [self._prepare(rows, each) for each in chosen]
         source = images.locate(lines, self._block, self._readout)
-        transform_frame(
-            source,
-            count,
-            factors[start : start + count],
-            self._pairs,
-            self._waves,
-            self._hybrid,
-            self._image,
-        )
-        return self._image.view(np.complex64).reshape(-1, images.n_channels)
+        for side, (pairs, waves, hybrid, image) in enumerate(self._operators[key]):
+            transform_frame(
+                source, count, factors[start : start + count], pairs, waves, hybrid, image
+            )
+            values = image.view(np.complex64).reshape(-1, images.n_channels)
+            if not images.split:
+                return values
+            self._both[:, side] = values
+        return self._both.reshape(len(self._both), -1)
 
-    def _prepare(self, rows: np.ndarray) -> None:
-        images, axis = self._images, self._images.phase_axis
-        distances, pair = np.unique(np.abs(rows), return_inverse=True)
-        self._pairs = np.full((len(distances), 2), -1)
-        self._pairs[pair, (rows < 0).astype(int)] = np.arange(len(rows))
+    def _prepare(self, rows: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+        images, axis, rows = self._images, self._images.phase_axis, rows[chosen]
+        distances, pair = np.unique(np.abs(rows) if len(rows) else [0], return_inverse=True)
+        pairs = np.full((len(distances), 2), -1)
+        pairs[pair[: len(rows)], (rows < 0).astype(int)] = chosen
         # Positions 0, -1, -2, ... all lie on the grid; their conjugates are those at +y.
         waves = axis.transform(distances, images.readout.sign)[axis.size // 2 :: -1].conj()
-        self._waves = np.array([waves.real, waves.imag], np.float32)
         # Each image column overwrites only columns of the hybrid that are done with. Sharing one
         # buffer saves a trip through the cache.
         hybrid = images.shape[0], 2, len(distances), padded(images.n_channels)
         image = *images.shape, 2 * images.n_channels
-        shared = aligned((-(-max(prod(hybrid), prod(image)) // FLOATS) * FLOATS,))
-        self._hybrid = shared[-prod(hybrid) :].reshape(hybrid)
-        self._image = shared[: prod(image)].reshape(image)
+        size = -(-max(prod(hybrid), prod(image)) // FLOATS) * FLOATS
+        if len(self._buffer) < size:
+            self._buffer = aligned((size,))
+        shared = self._buffer[:size]
+        parts = shared[-prod(hybrid) :].reshape(hybrid), shared[: prod(image)].reshape(image)
+        return pairs, np.array([waves.real, waves.imag], np.float32), *parts

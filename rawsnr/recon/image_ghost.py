@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -14,12 +15,19 @@ _LEAST_GAIN = 2e-3
 
 
 def without_ghost(
-    images: FourierImages, volume: int, partition: int = 0, steps: Sequence[Step] = ()
+    images: FourierImages,
+    volume: int,
+    steps: Sequence[Step] = (),
+    along_z: np.ndarray | None = None,
 ) -> FourierImages:
-    """The images with one correction for the whole run, so that it adds no noise over time."""
+    """The images with one correction for the whole run, so that it adds no noise over time.
+
+    `steps` unfold the image that it is judged on. `along_z` sums a slab's partitions to a slice.
+    """
     if images.ghost_known or images.frames.has_navigators or not images.frames.is_epi:
         return images
-    halves = np.array(images.by_polarity(volume, partition))
+    both = one_slice(replace(images, split=True), volume, along_z)
+    halves = np.ascontiguousarray(both.reshape(len(both), 2, -1).swapaxes(0, 1))
     for step in steps:
         halves = step.apply(halves)
     with np.errstate(all="ignore"):
@@ -27,3 +35,10 @@ def without_ghost(
     if fit.gain < _LEAST_GAIN:
         return images
     return replace(images, readout=images.readout.without_ghost(fit.phase))
+
+
+def one_slice(images: FourierImages, volume: int, along_z: np.ndarray | None) -> np.ndarray:
+    """A volume's image; for a slab, the sum of its partitions with the given weights."""
+    weights = np.ones(images.frames.spans.shape[2]) if along_z is None else along_z
+    parts = zip(weights.astype(np.complex64), images.volumes([volume]), strict=True)
+    return reduce(np.add, (weight * image for weight, image in parts))

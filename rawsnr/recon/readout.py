@@ -37,6 +37,7 @@ class Readout:
     phase: np.ndarray  # (sweep, x)
     lag: np.ndarray  # (sweep, sample): flat-top k less true k, in cycles per voxel
     offset_mm: float = 0.0
+    turn: np.ndarray | complex = 1  # the part of the forward sweeps' phase that corrects the ghost
 
     def shifted(self, offset_mm: float) -> "Readout":
         """For an off-centre field of view, which the scanner demodulates at a fixed frequency."""
@@ -46,7 +47,11 @@ class Readout:
     def without_ghost(self, mismatch: np.ndarray) -> "Readout":
         """With half of the reversed lines' extra phase, along x, given to each polarity."""
         signs = 1 - 2 * (np.arange(len(self.phase)) % 2)
-        return replace(self, phase=self.phase * np.exp(0.5j * np.outer(signs, mismatch)))
+        return replace(
+            self,
+            phase=self.phase * np.exp(0.5j * np.outer(signs, mismatch)),
+            turn=self.turn * np.exp(0.5j * mismatch),
+        )
 
     @property
     def modulation(self) -> np.ndarray:

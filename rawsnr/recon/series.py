@@ -2,29 +2,45 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
-from rawsnr.errors import RawSnrError
 from rawsnr.grid import Grid
 from rawsnr.noise.image import ImageNoise
 from rawsnr.noise.model import NoiseModel
 from rawsnr.recon.apodisation import apodised
 from rawsnr.recon.fourier import FourierImages
+from rawsnr.recon.frequency import Drift
 from rawsnr.recon.image_ghost import without_ghost
 from rawsnr.recon.options import Reconstruction
 from rawsnr.recon.readout import Readout, build_readout
 from rawsnr.recon.replicas import NoiseStore
 from rawsnr.recon.slab import StagedImages, stage_slab
 from rawsnr.recon.slices import Slice
+from rawsnr.recon.steps import Mixing, Step
+from rawsnr.recon.unfold.bands import Bands
+from rawsnr.recon.unfold.taps import Geometry
+from rawsnr.recon.unfold.unfolders import Unfolder
 from rawsnr.runtime.parallel import Workers
-from rawsnr.sampling.plan import Excitation, Plan, plan_reference
+from rawsnr.sampling.plan import Plan
+from rawsnr.sampling.timing import slice_times
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.model import Scan
 
 _VALUES_FOR_B = 2**22
-_LEAST_REFERENCE_CONTRAST = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What a series' steps need beyond its own lines. The runs of a study share one."""
+
+    source: str | None = None
+    mixing: np.ndarray | None = None  # to virtual channels
+    unfolders: Sequence[Unfolder] = ()  # by slice
+    bands: Bands | None = None
+    summary: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +53,42 @@ class Series:
     assumptions: tuple[Assumption, ...] = ()
     ghosts: Sequence[np.ndarray] = ()  # each excitation's, if a separate scan gave them
     choices: Reconstruction = field(default_factory=Reconstruction)
-    kernel_source: "Series | None" = None  # the run whose GRAPPA kernel to use, if not this one
+    counted: np.ndarray | None = None  # the volumes that belong to it, if not all
+    shifts: Sequence[float] = ()  # each excitation's, for a single-band reference that has them
+    drifts: Sequence[Drift] = ()  # each excitation's, to be taken out
+    calibration: Calibration = field(default_factory=Calibration)  # perhaps another run's
+
+    @property
+    def n_channels(self) -> int:
+        """Of its images."""
+        mixing = self.calibration.mixing
+        return 1 if self.is_combined else self.scan.n_channels if mixing is None else len(mixing)
+
+    @property
+    def is_combined(self) -> bool:
+        return self.choices.unfold == "sense" and self.plan.is_folded
+
+    @property
+    def channel_labels(self) -> tuple[str, ...]:
+        if self.choices.virtual_channels:
+            return tuple(f"virtual-{index}" for index in range(self.n_channels))
+        return self.scan.channel_labels
+
+    @property
+    def geometry(self) -> Geometry:
+        plan = self.plan
+        return Geometry(
+            plan.sweeps.axis.size,
+            plan.phase_axis,
+            plan.partition_axis,
+            self.readout.sign,
+            plan.lattice,
+        )
+
+    @property
+    def along_z(self) -> np.ndarray:
+        """The (slice, partition) transform."""
+        return self.plan.partition_axis.transform(self.plan.partitions, self.readout.sign)
 
     @property
     def name(self) -> str:
@@ -62,7 +113,7 @@ class Series:
         plan = self.plan
         by_offset: dict[float, np.ndarray] = {}
         gains = []
-        for each in self.fourier_images():
+        for each in self.sources:
             readout = each.readout
             offset = round(readout.offset_mm, 1)
             if offset not in by_offset:
@@ -94,7 +145,7 @@ class Series:
 
     def _power(self, volumes: Sequence[int]) -> float:
         """The mean sum of squares of the zero-filled images in the middle of the scan."""
-        images = self.fourier_images()[len(self.plan.excitations) // 2]
+        images = self.sources[len(self.plan.excitations) // 2]
         total = sum(
             np.square(image.view(np.float32), dtype=float).sum() / len(image)
             for image in images.volumes(volumes)
@@ -102,90 +153,128 @@ class Series:
         return float(total / len(volumes) / self.plan.partition_axis.period)
 
     def can_calibrate(self, other: "Series") -> bool:
-        """Whether this series' GRAPPA kernel fits another."""
+        """Whether this series' calibration fits another."""
         mine, theirs = (
-            (s.plan.acceleration, s.plan.suffix, s.plan.phase_axis.period, s.scan.n_channels)
+            (
+                s.plan.lattice,
+                s.plan.bands,
+                s.plan.suffix,
+                s.plan.phase_axis.period,
+                s.scan.n_channels,
+            )
             for s in (self, other)
         )
         labels = self.scan.channel_labels, other.scan.channel_labels
         same_order = not all(labels) or labels[0] == labels[1]
         return mine == theirs and same_order and self.grid.matches(other.grid)
 
-    def require_reference_signal(self) -> None:
-        """A kernel that is fitted to noise gives images with a plausible, wrong noise level."""
-        for reference in self.references():
-            assert reference is not None
-            power = np.square(np.abs(reference.hybrid()), dtype=float).sum(axis=2)
-            for profile in (power.mean(axis=0), power.mean(axis=1)):
-                if not profile.max() <= _LEAST_REFERENCE_CONTRAST * np.median(profile):
-                    return
-        raise RawSnrError(
-            f"{self.name}: its reference lines hold no signal, so they cannot calibrate GRAPPA. "
-            "For a no-RF run, give the brightest run of the study with --calibration."
-        )
-
-    def fourier_images(self) -> list[FourierImages]:
-        scan, axis, found = self.scan, self.plan.phase_axis, []
-        for index, each in enumerate(self.plan.excitations):
+    @cached_property
+    def plain_sources(self) -> list[FourierImages]:
+        """Each excitation's zero-filled images, before any filter."""
+        scan, plan, found = self.scan, self.plan, []
+        for index, each in enumerate(plan.excitations):
             frames, readout = each.frames, self.readout.shifted(each.offset_mm)
             if self.ghosts:
                 frames = replace(frames, navigator_spans=0 * frames.navigator_spans)
                 readout = readout.without_ghost(self.ghosts[index])
+            # The unfolding of a multiband group corrects whatever ghost is left.
+            known, shift = (
+                bool(self.ghosts) or plan.bands > 1,
+                self.shifts[index] if self.shifts else 0.0,
+            )
+            images = FourierImages(
+                scan.name,
+                scan.store,
+                frames,
+                readout,
+                plan.phase_axis,
+                scan.n_channels,
+                known,
+                shift,
+            )
             found.append(
-                FourierImages(
-                    scan.name, scan.store, frames, readout, axis, scan.n_channels, bool(self.ghosts)
-                )
+                replace(images, drift=self.drifts[index].of_lines(images))
+                if self.drifts
+                else images
             )
-        return [apodised(each, self.plan) for each in found] if self.choices.filter else found
+        return found
 
-    def slices(self, workers: Workers) -> list[Slice]:
-        """The slices in order of position. For a 3D scan this runs the partition transform."""
-        plan = self.plan
-        references = (self.kernel_source or self).references()
-        slices = []
-        for index, images in enumerate(self.split(self.fourier_images(), workers)):
-            excitation = 0 if plan.is_3d else index
-            noise = None
-            if self.covariance is not None:
-                gain = np.repeat(self.column_gains[excitation], plan.phase_axis.size)
-                noise = ImageNoise(self.covariance, gain)
-            slices.append(
-                Slice(images, noise, plan.acceleration, references[excitation], plan.example)
+    @cached_property
+    def sources(self) -> list[FourierImages]:
+        return [
+            apodised(each, self.plan) if self.choices.filter else each
+            for each in self.plain_sources
+        ]
+
+    def excitation_of(self, z: int) -> int:
+        if (bands := self.calibration.bands) is not None:
+            return next(index for index, group in enumerate(bands.groups) if z in group)
+        return 0 if self.plan.is_3d else z
+
+    @property
+    def slice_times(self) -> np.ndarray | None:
+        """When each slice is read within a volume, in s; None if the stamps do not tell."""
+        ticks = np.array([each.ticks for each in self.plan.excitations])
+        times = slice_times(ticks, self.grid.tr_s, self.scan.header.tick_s)
+        if times is None or self.plan.is_3d:
+            return None
+        return times[[self.excitation_of(z) for z in range(self.grid.shape[2])]]
+
+    def source_noise(self, excitation: int, split: bool) -> ImageNoise | None:
+        if self.covariance is None:
+            return None
+        gain = np.repeat(self.column_gains[excitation], self.plan.phase_axis.size)
+        if not split:
+            return ImageNoise(self.covariance, gain)
+        source = self.sources[excitation]
+        shares = source.frames.noise_shares(len(source.readout.phase)).reshape(-1, 2).sum(axis=0)
+        return ImageNoise(self.covariance, gain, shares=tuple(shares / shares.sum()))
+
+    def slices(self, workers: Workers, replicas: int = 0) -> list[Slice]:
+        """In order of position; or so many draws of their noise. A slab is transformed here."""
+        plan, calibration, sources = self.plan, self.calibration, self.sources
+        mixing = [] if calibration.mixing is None else [Mixing(calibration.mixing)]
+        if replicas:
+            assert self.covariance is not None and self.density is not None
+            sources = [
+                replace(
+                    each,
+                    store=NoiseStore(self.covariance, self.density, (index,)),
+                    frames=each.frames.repeated(replicas),
+                    ghost_known=True,
+                    drift=None,
+                )
+                for index, each in enumerate(sources)
+            ]
+        staged = self._staged(sources[0], mixing, workers) if plan.is_3d else []
+        slices, variants = [], dict[tuple[int, float], FourierImages]()
+        for z in range(self.grid.shape[2]):
+            index, unfolder = (
+                self.excitation_of(z),
+                calibration.unfolders[z] if calibration.unfolders else None,
             )
+            source = as_seen_by(sources[index], unfolder)
+            images = staged[z] if staged else variants.setdefault((index, source.shift), source)
+            noise = self.source_noise(index, source.split)
+            first = Slice(
+                images, noise, self.n_channels, z if staged else index, plan.example, unfolder
+            )
+            slices.append(reduce(Slice.then, mixing, first))
         return slices
 
-    def replicas(self, count: int, workers: Workers) -> list[FourierImages | StagedImages]:
-        """For each slice, zero-filled images of `count` draws of noise."""
-        assert self.covariance is not None and self.density is not None
-        synthetic = [
-            replace(
-                images,
-                store=NoiseStore(self.covariance, self.density, (index,)),
-                frames=images.frames.repeated(count),
-            )
-            for index, images in enumerate(self.fourier_images())
-        ]
-        return self.split(synthetic, workers)
+    def _staged(
+        self, slab: FourierImages, steps: Sequence[Step], workers: Workers
+    ) -> list[StagedImages]:
+        middle, unfolders = self.grid.shape[2] // 2, self.calibration.unfolders
+        if slab.frames.is_epi and not (slab.ghost_known or slab.frames.has_navigators):
+            steps = [*steps, *([unfolders[middle].step()] if unfolders else [])]
+            slab = without_ghost(slab, self.plan.example, steps, self.along_z[middle])
+        return stage_slab(slab, self.along_z, workers)
 
-    def split(
-        self, excitations: list[FourierImages], workers: Workers
-    ) -> list[FourierImages | StagedImages]:
-        if not self.plan.is_3d:
-            return [*excitations]
-        (slab,) = excitations
-        if slab.store is self.scan.store:
-            slab = without_ghost(
-                slab, self.plan.example, int(np.abs(self.plan.partitions).argmin())
-            )
-        transform = self.plan.partition_axis.transform(self.plan.partitions, slab.readout.sign)
-        return [*stage_slab(slab, transform, workers)]
 
-    def references(self) -> list[FourierImages | None]:
-        plan = self.plan
-        pairs = zip(plan.excitations, self.fourier_images(), strict=True)
-        return [self._reference(*pair) if plan.acceleration > 1 else None for pair in pairs]
-
-    def _reference(self, excitation: Excitation, images: FourierImages) -> FourierImages:
-        frames, sweeps = plan_reference(self.scan, self.plan, excitation)
-        readout = build_readout(sweeps, images.readout.sign).shifted(excitation.offset_mm)
-        return replace(images, frames=frames, readout=readout, ghost_known=False)
+def as_seen_by(images: FourierImages, unfolder: Unfolder | None) -> FourierImages:
+    """A band of a multiband group takes each polarity apart, and perhaps its shift out."""
+    if unfolder is None:
+        return images
+    place = unfolder.place
+    return replace(images, shift=images.shift + place.line_shift, split=place.turn is not None)

@@ -18,7 +18,7 @@ class StagedImages:
     scratch: Scratch  # (volume, partition or slice, voxel × channel)
     index: int
     shape: tuple[int, int]
-    n_channels: int
+    n_values: int
 
     @property
     def n_volumes(self) -> int:
@@ -27,7 +27,7 @@ class StagedImages:
     def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
         for volume in numbers:
             stop_if_cancelled()
-            yield self.scratch.read((volume, self.index)).reshape(-1, self.n_channels)
+            yield self.scratch.read((volume, self.index)).reshape(-1, self.n_values)
 
 
 def stage_slab(slab: FourierImages, transform: np.ndarray, workers: Workers) -> list[StagedImages]:

@@ -6,15 +6,15 @@ from functools import reduce
 
 import numpy as np
 
-from rawsnr.errors import require
 from rawsnr.noise.image import ImageNoise
 from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.grappa import calibrate
 from rawsnr.recon.image_ghost import without_ghost
 from rawsnr.recon.slab import StagedImages
-from rawsnr.recon.steps import Step, Unfolding
+from rawsnr.recon.steps import Step
+from rawsnr.recon.unfold.unfolders import Unfolder
 
 _UNFOLD_BYTES = 2**26
+_MATRIX_BYTES = 340 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +23,10 @@ class Slice:
 
     images: FourierImages | StagedImages
     noise: ImageNoise | None
-    acceleration: int = 1
-    reference: FourierImages | None = None
+    n_channels: int  # after all steps
+    group: int  # slices that alias together share it
     example: int = 0  # a volume with signal
+    unfolder: Unfolder | None = None
     steps: tuple[Step, ...] = ()
 
     @property
@@ -37,35 +38,25 @@ class Slice:
         return self.shape[0] * self.shape[1]
 
     @property
-    def n_channels(self) -> int:
-        return self.images.n_channels
+    def acceleration(self) -> int:
+        return self.unfolder.place.geometry.lattice.factor if self.unfolder else 1
+
+    @property
+    def matrix_bytes(self) -> int:
+        return 8 * self.n_voxels * self.n_channels * self.images.n_values * bool(self.unfolder)
 
     @property
     def working_bytes(self) -> int:
         """Roughly what streaming this slice takes."""
-        image = 8 * self.n_voxels * self.n_channels
-        return 12 * image + (self.acceleration > 1) * (image * self.n_channels + _UNFOLD_BYTES)
+        image = 8 * self.n_voxels * self.images.n_values
+        return 12 * image + self.matrix_bytes + 2 * _UNFOLD_BYTES * bool(self.unfolder)
 
     def open(self) -> "Slice":
-        """The slice with its GRAPPA kernel and its ghost calibrated, if it needs them."""
-        opened = self._calibrated()
+        """The slice with its matrices built and its ghost corrected, if it needs that."""
+        opened = self.then(self.unfolder.step()) if self.unfolder else self
         if isinstance(self.images, StagedImages):
             return opened
-        return replace(opened, images=without_ghost(self.images, self.example, 0, opened.steps))
-
-    def _calibrated(self) -> "Slice":
-        if self.reference is None:
-            return self
-        hybrid = without_ghost(self.reference, 0).hybrid()
-        require(
-            np.abs(hybrid).max() < 1e15,
-            f"{self.reference.name}: its reference lines hold non-finite (NaN or infinite) "
-            "samples. The file is damaged; export it again.",
-        )
-        whitener = None if self.noise is None else self.noise.whitener
-        axis, sign = self.reference.phase_axis, self.reference.readout.sign
-        unfolding = calibrate(hybrid.astype(complex), self.acceleration, axis, sign, whitener)
-        return self.then(Unfolding(unfolding))
+        return replace(opened, images=without_ghost(self.images, self.example, opened.steps))
 
     def then(self, step: Step) -> "Slice":
         return replace(self, steps=(*self.steps, step), noise=self.noise and step.noise(self.noise))
@@ -84,7 +75,7 @@ def stream_unit(
     if not unit[0].steps:
         yield from ((0, image) for image in images)
         return
-    shape = unit[0].n_voxels, source.n_channels
+    shape = unit[0].n_voxels, source.n_values
     size = max(1, min(len(numbers), 32, _UNFOLD_BYTES // (8 * shape[0] * shape[1])))
     block = np.empty((size, *shape), np.complex64)
     for first in range(0, len(numbers), size):
@@ -98,7 +89,18 @@ def stream_unit(
 
 def units_of(slices: Sequence[Slice]) -> list[list[int]]:
     """The places of slices that alias together, and so are one task's work."""
-    units: dict[int, list[int]] = {}
-    for place, each in enumerate(slices):
-        units.setdefault(id(each.images), []).append(place)
-    return list(units.values())
+    groups = dict.fromkeys(each.group for each in slices)
+    return [[z for z, each in enumerate(slices) if each.group == group] for group in groups]
+
+
+def batches_of(unit: Sequence[Slice]) -> list[list[int]]:
+    """Places in a unit of slices that share a source, and whose matrices fit in memory together."""
+    by_source: dict[int, list[int]] = {}
+    for place, each in enumerate(unit):
+        by_source.setdefault(id(each.images), []).append(place)
+    most = max(1, _MATRIX_BYTES // max(unit[0].matrix_bytes, 1))
+    return [
+        part.tolist()
+        for own in by_source.values()
+        for part in np.array_split(own, -(-len(own) // most))
+    ]

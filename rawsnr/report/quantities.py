@@ -25,6 +25,8 @@ QUANTITIES = {
         "α", "thermal variances", "noise that is neither thermal nor along the signal"
     ),
     "gfactor": Quantity("g-factor", _RATIO, "the loss of SNR beyond √R"),
+    "leakage": Quantity("Leakage", "share of a change", "that shows in the group's other slices"),
+    "sbref": Quantity("Single-band reference", _DATA, "the root sum of squares"),
     "snr0_replica": Quantity("SNR₀ by replicas", _SNR, "with the SD of synthetic noise"),
     "tsnr_predicted": Quantity("tSNR predicted", "mean / SD", "from the channel covariances"),
     "distance": Quantity("Distance of Ψp from SSᴴ", "share of norm", "0 if the KG model holds"),

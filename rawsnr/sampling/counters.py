@@ -16,7 +16,7 @@ _MOST_STRAYS, _LEAST_LINES = 2, 4  # no image has so few lines
 def refuse(scan: Scan, kind: str) -> RawSnrError:
     return RawSnrError(
         f"{scan.name} holds {kind} data, which rawsnr cannot reconstruct in SNR units. It "
-        "supports Cartesian and EPI imaging, in 2D also with in-plane GRAPPA; `rawsnr info` "
+        "supports Cartesian and EPI imaging, also accelerated; `rawsnr info` "
         "describes any file."
     )
 
@@ -72,8 +72,6 @@ def assign(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) 
     counters = {name: scan.lines[name][indices] for name in COUNTERS}
     _require_no_strays(scan, indices, counters)
     occurrence = occurrences(combined(*counters.values()))
-    if factor := _multiband_factor(counters, occurrence):
-        raise refuse(scan, f"multiband (simultaneous multi-slice: {factor} slices to a readout)")
     if occurrence.any():
         _require_no_doubles(scan, indices, counters, occurrence)
         if repeats is None:
@@ -155,23 +153,6 @@ def _require_no_doubles(
             f"{counters['line'][doubles[0]]})"
         )
         raise _stray(scan, indices[doubles[0]], what)
-
-
-def _multiband_factor(counters: dict[str, np.ndarray], occurrence: np.ndarray) -> int:
-    """Multiband opens with every slice alone, and goes on with one train for each group; else 0."""
-    slices, opening = counters["slice"], counters["repetition"] == counters["repetition"].min()
-    per_slice = np.bincount(slices[opening])
-    trains = per_slice // per_slice[per_slice > 0].min()
-    later = np.bincount(slices[~opening], minlength=len(trains))
-    # An abort also leaves slices out, but only of the last volume.
-    goes_on = later.max() > per_slice[per_slice > 0].min()
-    doubled = occurrence.any() and trains.max() > 1
-    groups = np.flatnonzero(later if later.any() else trains > 1)
-    if doubled and not np.array_equal(groups, np.flatnonzero(trains > 1)):
-        groups = np.flatnonzero(trains > 1) if not goes_on else groups[:0]
-    n_slices = int(np.count_nonzero(trains))
-    fits = 0 < len(groups) < n_slices and not n_slices % len(groups)
-    return n_slices // len(groups) if fits and (doubled or goes_on) else 0
 
 
 def _in_whole_phases(

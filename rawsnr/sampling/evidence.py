@@ -124,7 +124,7 @@ def _alternating(lines: np.ndarray) -> np.ndarray:
 
 
 def is_mirrored(
-    rows: np.ndarray, samples: np.ndarray, chosen: np.ndarray, caution: float = 1.0
+    rows: np.ndarray, samples: np.ndarray, chosen: np.ndarray, must_choose: bool = False
 ) -> bool | None:
     """Whether the chosen lines run against the others as stored; None if the image cannot tell."""
     if chosen.all() or not chosen.any() or np.ptp(rows) > 16 * len(rows):
@@ -148,10 +148,11 @@ def is_mirrored(
         np.sum((each / np.linalg.norm(each) - outlines[0] / np.linalg.norm(outlines[0])) ** 2)
         for each in outlines[1:]
     ]
-    if caution == 1 and (stored.blur > turned.blur) != (misfits[0] > misfits[1]):
-        return None
-    margin = caution * (_CLEAR_GAIN + 4 / np.sqrt(some.size))
-    return stored.blur > turned.blur if abs(stored.blur - turned.blur) > margin else None
+    by_blur, by_outline = stored.blur > turned.blur, bool(misfits[0] > misfits[1])
+    if must_choose:  # shots that are not yet aligned spoil the blur, and not the outline
+        return by_outline if max(misfits) > 1.5 * min(misfits) else by_blur
+    is_clear = abs(stored.blur - turned.blur) > _CLEAR_GAIN + 4 / np.sqrt(some.size)
+    return by_blur if is_clear and by_blur == by_outline else None
 
 
 def _with_directions(scan: Scan, indices: np.ndarray, samples: np.ndarray | None) -> Scan:
@@ -166,11 +167,11 @@ def _with_directions(scan: Scan, indices: np.ndarray, samples: np.ndarray | None
     ):  # other lines lie between: no train
         return scan
     # With EPI that has no flags, there is no claim for the image to outweigh.
-    caution = 0.05 if header.epi and not flagged else 1
+    must_choose = header.epi and not flagged
     mirrored = (
         None
         if samples is None
-        else is_mirrored(frame["line"].astype(int), samples, backward, caution)
+        else is_mirrored(frame["line"].astype(int), samples, backward, must_choose)
     )
     in_time = flagged if mirrored is None else mirrored
     if not flagged and not (in_time or header.epi or header.ramp):

@@ -1,6 +1,7 @@
 """The lines of one slice, sorted into frames and shots. A frame is one 2D k-space."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -50,11 +51,15 @@ class Frames:
         lines = self.entries[: self.spans[-1, -1, -1, 1]]
         return np.bincount(lines["sweep"], lines["weight"] ** 2, n_sweeps) / len(self.spans)
 
-    @property
+    @cached_property
     def is_epi(self) -> bool:
         """Whether the direction changes so often from row to row that it can give a ghost."""
-        backward = self.entries["sweep"][slice(*self.spans[0, 0, self.spans.shape[2] // 2])] % 2
-        return bool(np.count_nonzero(np.diff(backward)) >= np.clip(len(backward) - 1, 1, _TURNS))
+        starts, backward = self.spans[0, 0, :, 0], self.entries["sweep"] % 2
+        by_row = backward[slice(*self.spans[0, 0, len(starts) // 2])]
+        turns = np.count_nonzero(np.diff(by_row))
+        # With CAIPIRINHA blips the direction may change only from partition to partition.
+        by_partition = np.count_nonzero(np.diff(backward[starts]))
+        return bool(turns >= np.clip(len(by_row) - 1, 1, _TURNS) or by_partition >= _TURNS)
 
     @property
     def has_navigators(self) -> bool:

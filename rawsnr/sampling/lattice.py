@@ -36,19 +36,21 @@ def sample_slice(
     shape: tuple[int, int],
     neighbours: np.ndarray,
     example: int,
+    step: int | None = None,
 ) -> Sampling:
     """`cells` numbers each line's (volume, partition); `neighbours` are all lines of the slice.
 
-    Reference lines among the image lines are taken from the volume `example`.
+    Reference lines among the image lines are taken from the volume `example`. For a slab, the
+    `step` between rows is known, and its lines are all on the lattice.
     """
     order = np.lexsort((lines["line"][indices], cells))
     indices, cells = indices[order], cells[order]
     rows = lines["line"][indices].astype(np.int32)
     is_new = (np.diff(rows, prepend=-1) != 0) | (np.diff(cells, prepend=-1) != 0)
     steps = np.diff(rows[is_new & (cells == most_common(cells[is_new]))])
-    factor = _acceleration(steps) if len(steps) else 1
+    factor = step or (_acceleration(steps) if len(steps) else 1)
     reference = indices[:0]
-    if factor > 1:
+    if factor > 1 and not step:
         opening = cells == cells[np.argmax(cells >= example * shape[1])]
         reference = _reference_lines(lines, indices[opening & is_new], neighbours)
         # Lines between the lattice serve the calibration only: they would change the noise.

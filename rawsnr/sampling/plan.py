@@ -1,6 +1,6 @@
 """Sort a scan's lines into series of whole volumes. Nothing here reads samples."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,13 @@ from rawsnr.sampling.axes import Axis, fourier_axis, located, stack_grid, stack_
 from rawsnr.sampling.counters import AVERAGES, REPEATS, Assignment, assign, refuse
 from rawsnr.sampling.frames import Frames, build_frames, find_navigators
 from rawsnr.sampling.lattice import Sampling, sample_slice, whole_volumes
+from rawsnr.sampling.multiband import split_multiband
+from rawsnr.sampling.slab_lattice import Lattice, find_lattice, reference_block
 from rawsnr.sampling.sweeps import Sweeps, plan_sweeps
-from rawsnr.sampling.timing import volume_time
+from rawsnr.sampling.timing import echo_spacing, volume_time
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.header import MAX_IMAGE_VALUES, MAX_MATRIX
-from rawsnr.scan.lines import Kind, combined, ranks
+from rawsnr.scan.lines import combined, ranks
 from rawsnr.scan.model import Scan
 
 _MOST_SERIES = 1024
@@ -29,7 +31,8 @@ class Excitation:
     counter: int
     frames: Frames
     offset_mm: float  # of the field of view along the readout
-    reference: np.ndarray  # indices of its calibration lines
+    ticks: np.ndarray  # when each volume's first line was read
+    reference: np.ndarray  # indices of its calibration lines, as (partition, row)
     neighbours: np.ndarray | None  # all its lines, kept only for calibration
 
 
@@ -44,11 +47,25 @@ class Plan:
     phase_axis: Axis
     partition_axis: Axis
     partitions: np.ndarray  # acquired steps from the centre
-    acceleration: int
+    lattice: Lattice
     dwell_us: float
     te_ms: float | None
     example: int  # a volume with signal
     assumptions: tuple[Assumption, ...]
+    echo_spacing_s: float | None
+    single_band: "Plan | None" = None  # of a multiband scan, whose excitations are then its groups
+
+    @property
+    def acceleration(self) -> int:
+        return self.lattice.factor
+
+    @property
+    def bands(self) -> int:
+        return len((self.single_band or self).excitations) // len(self.excitations)
+
+    @property
+    def is_folded(self) -> bool:
+        return self.acceleration * self.bands > 1
 
     @property
     def n_volumes(self) -> int:
@@ -79,7 +96,10 @@ class Plan:
             "navigators": self.is_epi and first.frames.has_navigators,
             "three_d": self.is_3d,
             "acceleration": self.acceleration,
-            "reference_lines": len(first.reference),
+            "lattice": asdict(self.lattice) if self.is_3d else None,
+            "multiband": self.bands,
+            "echo_spacing_s": self.echo_spacing_s,
+            "reference_lines": (self.single_band or self).excitations[0].reference.size,
             "geometry": self.grid.located,
             "shots": first.frames.shots.per_volume if first.frames.shots else None,
             "lines_in_images": sum(each.frames.spans[-1, -1, -1, 1] for each in self.excitations),
@@ -90,6 +110,80 @@ def make_plans(
     scan: Scan, averages: str, repeats: str | None, warnings: list[str], example: int = 0
 ) -> list[Plan]:
     """The series of a scan, or the reason why it cannot be reconstructed."""
+    if (parts := split_multiband(scan)) is None:
+        plans = _plans(scan, averages, repeats, warnings, example)
+    else:
+        singles = _plans(parts[0], "mean", repeats and "echoes", [], 0)
+        plans = [
+            _with_bands(scan, each, singles)
+            for each in _plans(parts[1], averages, repeats, warnings, example)
+        ]
+    if not plans[0].grid.located and scan.header.format != "arrays":
+        warnings.append(
+            f"{scan.name} has no geometry (its directions or slice positions are unset). The "
+            "maps carry voxel sizes only, and slices are in the order of their counter."
+        )
+    if not all(scan.header.fov_mm):
+        warnings.append(f"{scan.name} does not state its whole field of view; 1 mm stands in.")
+    return plans
+
+
+def _with_bands(scan: Scan, collapsed: Plan, singles: list[Plan]) -> Plan:
+    single = next((each for each in singles if each.suffix == collapsed.suffix), singles[0])
+    require(
+        "_group" not in single.suffix + collapsed.suffix
+        and not collapsed.is_3d
+        and single.acceleration == collapsed.acceleration
+        and single.grid.shape[:2] == collapsed.grid.shape[:2],
+        f"{scan.name} is multiband, but its single-band reference is not one even stack of 2D "
+        "slices that are sampled like its volumes, so it cannot separate them. Export it whole.",
+    )
+    plan = replace(
+        collapsed, grid=replace(single.grid, tr_s=collapsed.grid.tr_s), single_band=single
+    )
+    require(
+        scan.n_channels >= plan.bands * plan.acceleration,
+        f"{scan.name} is multiband with {plan.bands} bands at R = {plan.acceleration}, and "
+        f"{scan.n_channels} channels cannot unfold that. Scan with more channels.",
+    )
+    return plan
+
+
+def _slab_lattice(
+    scan: Scan,
+    indices: np.ndarray,
+    volume: np.ndarray,
+    by_slice: dict[int, np.ndarray],
+    example: int,
+) -> tuple[Lattice, np.ndarray, dict[int, np.ndarray]]:
+    """The lattice, which lines are on it, and each slab's reference lines."""
+    lines = scan.lines
+    rows, partitions = (lines[name][indices].astype(int) for name in ("line", "partition"))
+    slabs, opening = lines["slice"][indices], volume == min(example, volume.max())
+    own = opening & (slabs == slabs[opening][0])
+    found = (
+        find_lattice(rows[own], partitions[own])
+        if max(rows.max(), partitions.max()) < MAX_MATRIX
+        else None
+    )
+    if found is None:
+        raise refuse(scan, "irregularly undersampled (its lines lie on no lattice)")
+    lattice = found[0]
+    if lattice.factor == 1:
+        return lattice, np.ones(len(indices), bool), {}
+    residues = lattice.residue(rows, partitions)
+    tally = np.zeros((volume.max() + 1, lattice.factor), int)
+    np.add.at(tally, (volume, residues), 1)
+    blocks = {
+        int(slab): reference_block(lines, indices[opening & (slabs == slab)], by_slice[slab])
+        for slab in np.unique(slabs[opening])
+    }
+    return lattice, residues == tally.argmax(axis=1)[volume], blocks
+
+
+def _plans(
+    scan: Scan, averages: str, repeats: str | None, warnings: list[str], example: int = 0
+) -> list[Plan]:
     require_choice("--averages", averages, AVERAGES)
     require_choice("--repeats", repeats, REPEATS)
     assignment = assign(scan, averages, repeats, warnings)
@@ -107,54 +201,7 @@ def make_plans(
             f"_{name}-{number[chosen[0]] + 1}" for name, number in numbers.items() if number.any()
         )
         plans += _plan_series(scan, assignment, chosen, by_slice, suffix, example, warnings)
-    if not plans[0].grid.located and scan.header.format != "arrays":
-        warnings.append(
-            f"{scan.name} has no geometry (its directions or slice positions are unset). The "
-            "maps carry voxel sizes only, and slices are in the order of their counter."
-        )
-    if not all(scan.header.fov_mm):
-        warnings.append(f"{scan.name} does not state its whole field of view; 1 mm stands in.")
     return plans
-
-
-def check_reference(scan: Scan, plan: Plan) -> None:
-    """Refuse an accelerated series that cannot calibrate a GRAPPA kernel."""
-    factor = plan.acceleration
-    needed = factor + 4  # the smallest kernel, at four positions
-    for excitation in plan.excitations if factor > 1 else ():
-        found = len(excitation.reference)
-        lack = f"only {found} consecutive reference lines" if found > 1 else "no reference lines"
-        require(
-            found >= needed,
-            f"{scan.name} is accelerated (R = {factor}) but has {lack}; GRAPPA needs at least "
-            f"{needed} in each slice. Export the scan with its reference lines, or give a run "
-            "that has them with --calibration.",
-        )
-        require(
-            np.all(scan.lines["channels"][excitation.reference] == scan.n_channels),
-            f"{scan.name}: its reference lines have another channel count than its images.",
-        )
-
-
-def plan_reference(scan: Scan, plan: Plan, excitation: Excitation) -> tuple[Frames, Sweeps]:
-    """An excitation's calibration lines as one frame."""
-    check_reference(scan, plan)
-    lines, indices, neighbours = scan.lines, excitation.reference, excitation.neighbours
-    assert neighbours is not None
-    # A FLASH reference of an EPI scan has no reversed lines, and is sampled on the flat top.
-    is_bipolar = bool(np.ptp(lines["reversed"][indices].astype(int)))
-    ramp = scan.header.ramp if is_bipolar or not plan.is_epi else None
-    navigators = find_navigators(lines, neighbours, indices[0], Kind.REFERENCE_NAVIGATOR)
-    swept = np.concatenate([indices, navigators]) if is_bipolar else indices
-    sweeps, sweep_of = plan_sweeps(scan, swept, ramp, plan.sweeps.axis)
-    counts, centre, navigators = (
-        np.full((1, 1, 1), len(indices)),
-        plan.phase_axis.centre,
-        swept[len(indices) :],
-    )
-    return build_frames(
-        scan, indices, counts, centre, sweep_of, 1.0, neighbours, navigators
-    ), sweeps
 
 
 def _split(values: np.ndarray) -> dict[int, np.ndarray]:
@@ -185,14 +232,24 @@ def _plan_series(
             "no common noise level. If the scan is an ordinary one, the file is damaged; export "
             "it again.",
         )
-    partitions = np.flatnonzero(np.bincount(lines["partition"][indices]))
-    is_3d = len(partitions) > 1
-    if is_3d and np.median(np.diff(partitions[:4])) > 1:
-        raise refuse(
-            scan, "accelerated 3D (undersampled partitions: 2D acceleration or CAIPIRINHA)"
+    lattice, blocks, is_3d = (
+        Lattice(),
+        dict[int, np.ndarray](),
+        bool(np.ptp(lines["partition"][indices])),
+    )
+    if is_3d:
+        lattice, kept, blocks = _slab_lattice(
+            scan, indices, assignment.volume[chosen], by_slice, example_volume
         )
-    volume = assignment.volume[chosen]
-    shape = int(volume.max()) + 1, int(np.ptp(partitions)) + 1
+        chosen, indices = chosen[kept], indices[kept]
+    stride, volume = lattice.partitions, assignment.volume[chosen]
+    partitions = np.arange(
+        lines["partition"][indices].min(),
+        int(lines["partition"][indices].max()) + 1,
+        stride,
+        dtype=int,
+    )
+    shape = int(volume.max()) + 1, len(partitions)
     slices = _split(lines["slice"][indices])
     if np.prod(shape, dtype=float) * len(slices) > 4 * len(indices):
         raise RawSnrError(
@@ -201,19 +258,25 @@ def _plan_series(
         )
     samplings: dict[int, Sampling] = {}
     for counter, part in slices.items():
-        partition = lines["partition"][indices[part]] - partitions[0]
+        partition = (lines["partition"][indices[part]] - partitions[0]) // stride
         cells = np.ravel_multi_index((volume[part], partition), shape)
         samplings[counter] = sample_slice(
-            lines, indices[part], cells, shape, by_slice[counter], example_volume
+            lines,
+            indices[part],
+            cells,
+            shape,
+            by_slice[counter],
+            example_volume,
+            lattice.rows if is_3d else None,
         )
     factor = max(sampling.acceleration for sampling in samplings.values())
-    if factor > 1 and is_3d:
-        raise refuse(scan, "accelerated 3D (GRAPPA or CAIPIRINHA, in one or two directions)")
-    if factor > _MOST_ACCELERATION:
-        raise refuse(scan, f"{factor}-fold accelerated")
-    if factor > 1:
-        _check_acceleration(scan, factor, next(iter(samplings.values())), warnings)
-    n_volumes, first, last = whole_volumes(scan, samplings, factor, int(partitions[-1]), warnings)
+    lattice = replace(lattice, rows=factor)
+    if lattice.factor > _MOST_ACCELERATION * (1 + is_3d):
+        raise refuse(scan, f"{lattice.factor}-fold accelerated")
+    _check_acceleration(scan, lattice.factor, next(iter(samplings.values())), warnings)
+    n_volumes, first, last = whole_volumes(
+        scan, samplings, factor, int(partitions[-1]) + stride - 1, warnings
+    )
 
     phase_axis = fourier_axis(header, 1, first, last, int(example["centre_line"]))
     partition_axis = Axis(1, 1.0, int(partitions[0]), header.fov_mm[2] or 1.0)
@@ -228,7 +291,9 @@ def _plan_series(
     }
     swept = np.concatenate([indices, *navigators.values()])
     sweeps, sweep_of = plan_sweeps(scan, swept, header.ramp)
-    _require_sane(scan, sweeps.axis, phase_axis, partition_axis, last - first + 1, len(partitions))
+    _require_sane(
+        scan, sweeps.axis, phase_axis, partition_axis, last - first + 1, stride * len(partitions)
+    )
     excitations = {}
     for counter, sampling in samplings.items():
         counts, neighbours = sampling.counts[:n_volumes], by_slice[counter]
@@ -244,12 +309,14 @@ def _plan_series(
             navigators[counter],
         )
         place = scan.placements.get(counter)
-        offset_mm, calibration = (
-            place.readout_offset_mm if place else 0.0,
-            neighbours if factor > 1 else None,
-        )
+        began = np.minimum.reduceat(kept, frames.spans[:, 0, 0, 0])
         excitations[counter] = Excitation(
-            counter, frames, offset_mm, sampling.reference, calibration
+            counter,
+            frames,
+            place.readout_offset_mm if place else 0.0,
+            lines["ticks"][began],
+            blocks.get(counter, sampling.reference[None]),
+            neighbours if lattice.factor > 1 else None,
         )
     frames = next(iter(excitations.values())).frames
     tr_s, timing = volume_time(scan, opening, frames)
@@ -276,11 +343,12 @@ def _plan_series(
             phase_axis=phase_axis,
             partition_axis=partition_axis,
             partitions=partitions - partition_axis.centre,
-            acceleration=factor,
+            lattice=lattice,
             dwell_us=float(str(example["dwell_us"])),
             te_ms=header.te_ms[echo] if echo < len(header.te_ms) else None,
             example=min(example_volume, n_volumes - 1),
             assumptions=(*scan.assumptions, *notes),
+            echo_spacing_s=echo_spacing(scan, opening, frames),
         )
         for number, stack in enumerate(stacks, 1)
     ]
@@ -292,12 +360,12 @@ def _check_acceleration(scan: Scan, factor: int, sampling: Sampling, warnings: l
         f"{scan.name} is accelerated (R = {factor}), and {scan.n_channels} channels cannot unfold "
         "that. Scan with more channels, or with less acceleration.",
     )
-    if scan.n_channels < 2 * factor:
+    if scan.n_channels < 2 * factor > 2:
         warnings.append(
             f"{scan.name}: {scan.n_channels} channels are few for R = {factor}. Check the image "
             "for aliasing, which counts as signal."
         )
-    if np.ptp(sampling.first[sampling.counts[:, 0] > 0] % factor):
+    if np.ptp(sampling.first[sampling.counts[:, 0, 0] > 0, 0] % sampling.acceleration):
         warnings.append(
             f"{scan.name} acquires other lines from one volume to the next. What aliasing remains "
             "then changes over time and counts as noise in tSNR and λ, but not in SNR₀."

@@ -12,6 +12,7 @@ _WHAT = "time per volume (s)"
 _TICKS_S = np.array([SIEMENS_TICK_S, 1e-3, 1e-6, 1e-4])  # what converters use
 # Without time stamps, a Cartesian TR this long is taken for a volume's or an echo train's.
 _LONGEST_LINE_TR_S = 0.5
+_TIMED_LINES = 2**14
 
 
 def volume_time(
@@ -55,3 +56,35 @@ def _excitations(lines: np.ndarray, frames: Frames) -> int:
         return len(lines)
     steps = np.diff(lines["line"].astype(int))
     return 1 + int(np.sum(steps * np.median(steps) <= 0))
+
+
+def echo_spacing(scan: Scan, sampling: Sampling, frames: Frames) -> float | None:
+    """The time from one line of an EPI train to the next, in s."""
+    header, ramp = scan.header, scan.header.ramp
+    if not frames.is_epi:
+        return None
+    if header.echo_spacing_us or ramp:
+        return (
+            header.echo_spacing_us or (ramp.up_us + ramp.flat_us + ramp.down_us if ramp else 0)
+        ) / 1e6
+    played = np.sort(sampling.indices[:_TIMED_LINES])
+    gaps = np.diff(scan.lines["ticks"][played].astype(float))[np.diff(played) == 1]
+    gaps = gaps[np.abs(gaps - np.median(gaps)) <= 1] if len(gaps) else gaps
+    # Stamps are coarse, so many must add up for a percent.
+    return float(gaps.mean()) * header.tick_s if header.tick_s and gaps.sum() > 200 else None
+
+
+def slice_times(ticks: np.ndarray, tr_s: float | None, tick_s: float | None) -> np.ndarray | None:
+    """When each slice is read within a volume, in s, from (slice, volume) time stamps."""
+    ticks = ticks.astype(float)
+    offsets, steps = ticks - ticks.min(axis=0), np.diff(ticks[0])
+    unit = tick_s or (
+        tr_s / np.median(steps) if tr_s and len(steps) and np.median(steps) > 0 else None
+    )
+    usual = (
+        np.abs(offsets - np.median(offsets, axis=1, keepdims=True)).max(axis=0)
+        <= 1 + 0.002 * offsets.max()
+    )
+    if unit is None or usual.mean() < 0.5 or (len(ticks) > 1 and not offsets.any()):
+        return None
+    return offsets[:, usual].mean(axis=1) * unit

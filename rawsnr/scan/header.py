@@ -73,6 +73,11 @@ class Header:
     noise_id: str = ""  # the measurement that holds this one's noise
     receiver_band: bool = False  # lines still span the receiver filter's whole band
     prescan: bool = False
+    bands: int = 1  # slices excited together
+    fov_shift: int | None = None  # the bands lie 1 / this of a field of view apart
+    echo_spacing_us: float | None = None
+    phase_polarity_known: bool = True  # the row counter runs with the phase direction
+    field_t: float | None = None
     tick_s: float | None = None  # of the time stamps
     pulseq: bool = False  # and its sequence is not known
     sequence_hash: str = ""

@@ -23,6 +23,7 @@ LINE = np.dtype(
         ("kind", "u1"),
         ("reversed", "?"),
         ("corrected", "?"),  # needs the raw-data correction factors
+        ("single_band", "?"),  # flagged as a multiband scan's reference
         ("last", "?"),  # the scanner marked it as the measurement's last
         ("samples", "<u2"),
         ("channels", "<u2"),

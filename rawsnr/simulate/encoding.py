@@ -28,7 +28,8 @@ class Encoding:
         central = (
             np.arange(settings.reference_lines) + self.centre_line - settings.reference_lines // 2
         )
-        wanted = settings.acceleration > 1 and settings.reference != "none"
+        factor = settings.acceleration * settings.partition_acceleration
+        wanted = factor > 1 and settings.reference not in ("none", "interleaved")
         self.reference_lines = np.intersect1d(central, self.covered) if wanted else self.lines[:0]
         self.n_samples = round(full * settings.asymmetric_echo)
         self.centre_sample = self.n_samples - full // 2
@@ -39,9 +40,20 @@ class Encoding:
         self.flat_us = round(1.13 * self.duration_us) - 2 * self.ramp_us
         self.delay_us = (2 * self.ramp_us + self.flat_us - self.duration_us) / 2
         self._flat_k = (np.arange(self.n_samples) - self.centre_sample) / 2  # in 1 / FOV
+        self.echo_spacing_us = 2 * self.ramp_us + self.flat_us
         self.ramp_penalty = 1.0
         self._readouts = [self._readout(self._flat_k)]
         self._readouts += self._epi_readouts() if settings.is_epi else []
+
+    def acquired(self, partition: int, volume: int) -> np.ndarray:
+        """The lines of one partition, or of a slice, that a volume reads."""
+        settings = self.settings
+        step, across = settings.acceleration, settings.partition_acceleration
+        first = settings.first_line + volume * (settings.reference == "interleaved")
+        lines = self.covered[first % step :: step]
+        # CAIPIRINHA: each acquired line moves the partitions on by the shift.
+        moved = settings.caipi_shift * ((lines - self.centre_line) // step)
+        return lines[(partition - settings.slices // 2 - moved) % across == 0]
 
     def _readout(self, k: np.ndarray) -> np.ndarray:
         size = self.settings.matrix[0]
@@ -71,9 +83,16 @@ class Encoding:
         return [forward.astype(np.complex64), backward[:, ::-1].astype(np.complex64)]
 
     def encode(
-        self, image: np.ndarray, lines: np.ndarray, reflected: np.ndarray | None
+        self,
+        image: np.ndarray,
+        lines: np.ndarray,
+        reflected: np.ndarray | None,
+        ghost: np.ndarray | None = None,
     ) -> np.ndarray:
-        """(line, channel, sample) from (x, y, channel). Without `reflected`, a plain readout."""
+        """(line, channel, sample) from (x, y, channel). Without `reflected`, a plain readout.
+
+        `ghost` is a further phase along x, which the two polarities get with opposite signs.
+        """
         n_x, n_y, n_channels = image.shape
         period = self.settings.encoded_lines
         turns = np.outer(lines - self.centre_line, np.arange(n_y) - n_y // 2) / period
@@ -82,7 +101,10 @@ class Encoding:
         samples = np.empty((len(lines), n_channels, self.n_samples), np.complex64)
         kinds = np.zeros(len(lines), int) if reflected is None else 1 + reflected
         for kind in np.unique(kinds):
-            encoded = profiles[kinds == kind].reshape(-1, n_x) @ self._readouts[kind]
+            own = profiles[kinds == kind].reshape(-1, n_x)
+            if ghost is not None and kind:
+                own = own * np.exp(1j * (3 - 2 * kind) * ghost).astype(np.complex64)
+            encoded = own @ self._readouts[kind]
             samples[kinds == kind] = encoded.reshape(-1, n_channels, self.n_samples)
         return samples
 

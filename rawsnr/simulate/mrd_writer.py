@@ -77,6 +77,11 @@ def _heads(scene: Scene, name: str, labels: np.ndarray, samples: np.ndarray) -> 
     heads["sample_time_us"] = np.where(
         labels["flags"] & sequence.NOISE, noise_dwell, settings.dwell_us
     )
+    if settings.reference_dwell_us:
+        is_reference = (
+            labels["flags"] & (sequence.REFERENCE | sequence.ALSO_IMAGE) == sequence.REFERENCE
+        )
+        heads["sample_time_us"][is_reference] = settings.reference_dwell_us
     centres = np.array([settings.slice_centre(index) for index in settings.acquisition_order])
     heads["position"] = centres[labels["slice"]]
     heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = settings.directions
@@ -108,10 +113,30 @@ def _xml(scene: Scene, name: str) -> bytes:
         sequenceParameters=xsd.sequenceParametersType(
             TR=[settings.tr_s * 1000.0],
             TE=[float(te) for te in settings.te_ms],
+            echo_spacing=[scene.encoding.echo_spacing_us / 1000] * settings.is_epi,
             flipAngle_deg=[float(settings.flip_angle)],
         ),
     )
     return str(xsd.ToXML(header)).encode()
+
+
+def _multiband(scene: Scene) -> "xsd.parallelImagingType | None":
+    settings = scene.settings
+    if settings.multiband == 1 or settings.multiband_layout != "product":
+        return None
+    gap = settings.slice_mm * settings.slices / settings.multiband
+    return xsd.parallelImagingType(
+        accelerationFactor=xsd.accelerationFactorType(
+            kspace_encoding_step_1=settings.acceleration, kspace_encoding_step_2=1
+        ),
+        multiband=xsd.multibandType(
+            spacing=[xsd.multibandSpacingType(dZ=[gap])],
+            deltaKz=1 / abs(settings.fov_shift),
+            multiband_factor=settings.multiband,
+            calibration=xsd.multibandCalibrationType.SEPARABLE2_D,
+            calibration_encoding=0,
+        ),
+    )
 
 
 def _encoding(scene: Scene) -> "xsd.encodingType":
@@ -154,5 +179,6 @@ def _encoding(scene: Scene) -> "xsd.encodingType":
             repetition=counted(settings.volumes),
         ),
         trajectory=xsd.trajectoryType.EPI if settings.is_epi else xsd.trajectoryType.CARTESIAN,
+        parallelImaging=_multiband(scene),
         trajectoryDescription=ramp if encoding.is_ramped else None,
     )

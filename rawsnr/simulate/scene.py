@@ -46,6 +46,7 @@ class Scene:
         beats = _PULSE_HZ * settings.tr_s * (1 + 0.05 * generator.standard_normal(settings.volumes))
         pulse = np.sqrt(2) * np.sin(2 * np.pi * np.cumsum(beats))
         gains = 1 + settings.gain_noise * np.outer(pulse, self.coils.pulse_response)
+        gains[settings.volumes - settings.no_rf_volumes :] = 0
         self.channel_gain = (gains * self.global_gain[:, None]).astype(np.complex64)
 
     def _sensitivities(self, index: int) -> np.ndarray:
@@ -57,7 +58,18 @@ class Scene:
         """Whether volumes differ by `channel_gain` only."""
         settings = self.settings
         random = (settings.signal_noise, settings.bold_noise, settings.alpha, settings.phase_noise)
-        return not settings.flip_angle or (settings.motion is None and not any(map(np.any, random)))
+        return not settings.flip_angle or (
+            settings.motion is None and settings.activation is None and not any(map(np.any, random))
+        )
+
+    def patch(self, index: int) -> np.ndarray:
+        """Where the activation is: 5×5 voxels of one slice, around `marker_mm`."""
+        settings = self.settings
+        centre = settings.directions @ (
+            np.array(settings.marker_mm) * [-1, -1, 1] - settings.centre_lps
+        )
+        apart = np.abs(np.round((voxel_points(settings, index) - centre) / settings.voxel_mm))
+        return np.all(apart <= [2, 2, 0], axis=-1)
 
     def fluctuation(self, index: int, echo: int) -> np.ndarray:
         """λ, from Triantafyllou's Eq. 5."""
@@ -81,6 +93,8 @@ class Scene:
         modulation = (1 + self.fluctuation(index, echo) * amplitude) * np.exp(
             1j * settings.phase_noise * phase
         )
+        if settings.activation is not None:
+            modulation *= 1 + settings.activation[volume] * self.patch(index)
         spins = (level * density * modulation).astype(np.complex64)
         image = spins[..., None] * self.sensitivities(index)
         if np.any(settings.alpha):

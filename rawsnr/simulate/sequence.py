@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from rawsnr.simulate.scene import Scene
 FEEDBACK, LAST, NAVIGATOR, REFERENCE, ALSO_IMAGE, REFLECT, NOISE = (
     1 << bit for bit in (1, 11, 21, 22, 23, 24, 25)
 )
+SINGLE_BAND = 1 << 38
 COUNTERS = (
     "line",
     "average",
@@ -24,8 +25,18 @@ COUNTERS = (
     "set",
     "segment",
 )
-LABELS = np.dtype([("flags", "u8"), ("ticks", "u4"), *((name, "u2") for name in COUNTERS)])
+# A line's time counts from its excitation, in s.
+LABELS = np.dtype(
+    [
+        ("flags", "u8"),
+        ("ticks", "u4"),
+        ("time", "f8"),
+        ("shot", "u2"),
+        *((name, "u2") for name in COUNTERS),
+    ]
+)
 PRESCAN_DWELL_US, PRESCAN_SAMPLES = 5.0, 256
+_IN_PLANE, _SINGLE_BAND = -1, -2  # the reference scans, in place of a volume's number
 _START_TICKS = 14_400_000
 
 Lines = tuple[np.ndarray, np.ndarray]  # labels, and (line, channel, sample)
@@ -62,7 +73,9 @@ def acquisition(scene: Scene) -> Iterator[Lines]:
     player = _Player(scene)
     with ThreadPoolExecutor(usable_cores()) as pool:
         if len(scene.encoding.reference_lines) and settings.reference != "integrated":
-            yield from player.shots(pool, None, 0)
+            yield from player.shots(pool, _IN_PLANE, 0)
+        if settings.multiband > 1:
+            yield from player.shots(pool, _SINGLE_BAND, 0)
         for volume in range(settings.volumes):
             for average in range(settings.averages):
                 shots = player.shots(pool, volume, average)
@@ -81,19 +94,33 @@ def has_prescan(scene: Scene) -> bool:
 class _Player:
     def __init__(self, scene: Scene) -> None:
         self.scene, self.settings, self.encoding = scene, scene.settings, scene.encoding
-        self._static = cache(self._signal)
+        self._static = cache(
+            lambda place, turn: self._signal(place, turn, None, self._static_slabs())
+        )
         self._static_slabs = cache(lambda: self._slabs(None))
+        generator = np.random.default_rng([self.settings.coil_seed, 6])
+        self._band_phases = np.exp(2j * np.pi * generator.random(self.settings.multiband))
+        self._ghosts = generator.uniform(-0.1, 0.1, (self.settings.slices, 2))
 
-    def shots(self, pool: ThreadPoolExecutor, volume: int | None, average: int) -> list[Lines]:
-        """One volume, or the separate reference scan if there is no volume number."""
+    def shots(self, pool: ThreadPoolExecutor, volume: int, average: int) -> list[Lines]:
+        """One volume, or a reference scan."""
         settings = self.settings
-        slabs = None if self.scene.is_static and volume is not None else self._slabs(volume)
-        places = range(settings.slices)
-        shots = list(pool.map(partial(self._shot, volume, average, slabs), places))
-        if settings.is_epi or settings.three_d:
-            return shots
-        labels, samples = (np.concatenate(part) for part in zip(*shots, strict=True))
-        order = np.argsort(labels["line"], kind="stable")
+        is_static = self.scene.is_static and volume >= 0
+        slabs = None if is_static else self._slabs(volume if volume >= 0 else None)
+        places = list(range(settings.slices))
+        if settings.multiband > 1 and volume >= 0:  # a group has the counter of its first band
+            n_groups = settings.slices // settings.multiband
+            places = [place for place in places if settings.acquisition_order[place] < n_groups]
+        share = {place: rank / len(places) for rank, place in enumerate(places)}
+        shots = pool.map(
+            lambda place: self._shot(volume, average, slabs, place, share[place]), places
+        )
+        parts = [each for each in shots if len(each[0])]
+        in_turn = volume == _IN_PLANE and settings.reference == "segmented"
+        if (settings.is_epi or settings.three_d) and not in_turn:
+            return parts
+        labels, samples = (np.concatenate(part) for part in zip(*parts, strict=True))
+        order = np.argsort(labels["shot" if settings.is_epi else "line"], kind="stable")
         return [(labels[order], samples[order])]
 
     def _slabs(self, volume: int | None) -> list[np.ndarray]:
@@ -108,75 +135,140 @@ class _Player:
         ]
 
     def _shot(
-        self, volume: int | None, average: int, slabs: list[np.ndarray] | None, place: int
+        self, volume: int, average: int, slabs: list[np.ndarray] | None, place: int, share: float
     ) -> Lines:
         settings = self.settings
         if slabs is None:
-            labels, signal = self._static(place)
+            turn = volume % settings.acceleration * (settings.reference == "interleaved")
+            labels, signal = self._static(place, turn)
         else:
-            labels, signal = self._signal(place, volume, slabs, volume is None)
+            labels, signal = self._signal(place, volume, volume if volume >= 0 else None, slabs)
         labels = labels.copy()
-        labels["repetition"] = volume or 0
+        labels["repetition"] = max(volume, 0)
         labels["average"] += average
-        share = (average + place / settings.slices) / settings.averages
-        elapsed = 0 if volume is None else 1 + volume + share
-        labels["ticks"] = _START_TICKS + round(elapsed * settings.tr_s / 2.5e-3)
-        key = [settings.seed, 5, 0 if volume is None else volume + 1, average, place]
+        share = (
+            average + share + labels["shot"] / settings.shots / settings.slices
+        ) / settings.averages
+        elapsed = (1 + volume + share) * settings.tr_s * (volume >= 0)
+        labels["ticks"] = _START_TICKS + np.round((elapsed + labels["time"]) / 2.5e-3)
+        key = [settings.seed, 5, volume + 1 if volume > _SINGLE_BAND else 2**20, average, place]
         samples = self.scene.coils.filtered_noise(
             np.random.default_rng(key), len(labels), self.encoding.n_samples
         )
-        samples += signal * (1 if volume is None else self.scene.channel_gain[volume, :, None])
+        hertz = settings.reference_step_hz * labels["shot"] * (volume == _IN_PLANE)
+        if volume >= 0 and settings.frequency_hz is not None:
+            hertz = hertz + settings.frequency_hz[volume]
+        if hertz.any():
+            turns = np.exp(self.encoding.sign * 2j * np.pi * hertz * labels["time"])
+            signal = signal * turns.astype(np.complex64)[:, None, None]
+        if volume >= 0:
+            samples += signal * self.scene.channel_gain[volume, :, None]
+            return labels, samples
+        if volume == _IN_PLANE and settings.reference_dwell_us:
+            samples *= np.float32(np.sqrt(settings.dwell_us / settings.reference_dwell_us))
+        samples += signal * np.float32(settings.reference_gain)
         return labels, samples
 
-    def _signal(
-        self,
-        place: int,
-        volume: int | None = None,
-        slabs: list[np.ndarray] | None = None,
-        is_reference: bool = False,
-    ) -> Lines:
-        """Every line of one excitation, without noise."""
+    def _signal(self, place: int, scan: int, volume: int | None, slabs: list[np.ndarray]) -> Lines:
+        """Every line of one slice, group or partition, without noise.
+
+        `scan` is the volume or reference that sets the lines, and `volume` that of the subject.
+        """
         settings, encoding = self.settings, self.encoding
-        if settings.three_d and slabs is None:
-            slabs = self._static_slabs()
-        is_epi = settings.is_epi and not (is_reference and settings.reference == "flash")
+        is_epi = settings.is_epi and not (scan == _IN_PLANE and settings.reference == "flash")
         parts = []
-        for echo in range(1 if is_reference else len(settings.te_ms)):
-            labels = self._labels(is_reference, is_epi, with_navigators=is_epi and not echo)
+        for echo in range(1 if scan == _IN_PLANE else len(settings.te_ms)):
+            labels = self._labels(place, scan, is_epi, echo)
             labels["echo"], labels["partition" if settings.three_d else "slice"] = echo, place
-            if slabs:
-                image = slabs[echo][place]
-            else:
-                image = self.scene.image(settings.acquisition_order[place], echo, volume)
             reflected = labels["flags"] & REFLECT > 0 if is_epi else None
             lines = labels["line"].astype(int)
-            samples = encoding.encode(image, lines, reflected)
-            if slabs and reflected is not None and not echo:  # navigators have no partition step
-                samples[:3] = encoding.encode(
-                    slabs[0][len(slabs[0]) // 2], lines[:3], reflected[:3]
+            if not slabs:
+                samples = self._bands(
+                    settings.acquisition_order[place], scan, volume, echo, lines, reflected
                 )
+            else:
+                samples = encoding.encode(slabs[echo][place], lines, reflected)
+                if reflected is not None and (own := labels["flags"] & NAVIGATOR > 0).any():
+                    centre = slabs[0][len(slabs[0]) // 2]  # navigators have no partition step
+                    samples[own] = encoding.encode(centre, lines[own], reflected[own])
             parts.append((labels, samples))
         labels, samples = (np.concatenate(part) for part in zip(*parts, strict=True))
         labels["line"] -= int(encoding.covered[0])  # scanners count from their first line
+        if labels["shot"].any():
+            order = np.argsort(labels["shot"], kind="stable")
+            return labels[order], samples[order]
         return labels, samples
 
-    def _labels(self, is_reference: bool, is_epi: bool, with_navigators: bool) -> np.ndarray:
-        encoding = self.encoding
-        lines = encoding.reference_lines if is_reference else encoding.lines
-        flags = np.full(len(lines), REFERENCE * is_reference)
-        if self.settings.reference == "integrated":
-            lines = np.union1d(lines, encoding.reference_lines)
-            flags = np.where(np.isin(lines, encoding.lines), ALSO_IMAGE, REFERENCE)
-            flags *= np.isin(lines, encoding.reference_lines)
-        n_navigators = 3 * with_navigators
-        labels = np.zeros(n_navigators + len(lines), LABELS)
-        labels["line"] = [*[encoding.centre_line] * n_navigators, *lines]
-        labels["flags"] = [
-            *[NAVIGATOR | FEEDBACK | REFERENCE * is_reference] * n_navigators,
-            *flags,
-        ]
-        if is_epi:
-            labels["segment"] = (np.arange(len(labels)) + n_navigators) % 2
-            labels["flags"] |= labels["segment"].astype("u8") * REFLECT
-            labels["average"][2:n_navigators] = 1
-        return labels
+    def _bands(
+        self,
+        index: int,
+        scan: int,
+        volume: int | None,
+        echo: int,
+        lines: np.ndarray,
+        reflected: np.ndarray | None,
+    ) -> np.ndarray:
+        """One slice alone, or the sum of its group, each band with its shift, phase and ghost."""
+        settings, encoding = self.settings, self.encoding
+        if settings.multiband == 1:
+            return encoding.encode(self.scene.image(index, echo, volume), lines, reflected)
+        n_groups, parts = settings.slices // settings.multiband, []
+        for z in range(index, settings.slices, n_groups) if scan >= 0 else [index]:
+            image, band = self.scene.image(z, echo, volume), z // n_groups
+            if scan < 0:  # fully relaxed: what is bright is brighter still
+                image = (
+                    image * (0.6 + 0.6 * self.scene.still(z)[0] ** 2).astype(np.float32)[..., None]
+                )
+            ghost = self._ghosts[z] @ [np.ones(len(image)), np.linspace(-1, 1, len(image))]
+            samples = encoding.encode(image, lines, reflected, ghost)
+            if scan >= 0 or (scan == _SINGLE_BAND and settings.multiband_layout == "cmrr"):
+                turns = np.exp(
+                    2j * np.pi * band * settings.band_shift * (lines - encoding.centre_line)
+                )
+                samples *= (turns * (self._band_phases[band] if scan >= 0 else 1))[:, None, None]
+            parts.append(samples)
+        return np.sum(parts, axis=0)
+
+    def _labels(self, place: int, scan: int, is_epi: bool, echo: int) -> np.ndarray:
+        settings, encoding = self.settings, self.encoding
+        partition = place if settings.three_d else settings.slices // 2
+        half = settings.reference_partitions / 2
+        is_central = -half <= partition - settings.slices // 2 < half
+        central = encoding.reference_lines[: None if is_central else 0]
+        lines = central if scan == _IN_PLANE else encoding.acquired(partition, max(scan, 0))
+        is_flagged = scan == _SINGLE_BAND and settings.multiband_layout == "product"
+        shared = REFERENCE * (scan == _IN_PLANE) | SINGLE_BAND * is_flagged
+        flags = np.full(len(lines), shared)
+        if settings.reference == "integrated":
+            imaged, lines = lines, np.union1d(lines, central)
+            flags = np.where(np.isin(lines, imaged), ALSO_IMAGE, REFERENCE) * np.isin(
+                lines, central
+            )
+        is_segmented = scan == _IN_PLANE and settings.reference in ("segmented", "fleet")
+        n_shots = (
+            1
+            if not is_epi
+            else settings.acceleration
+            if is_segmented
+            else 1
+            if scan == _IN_PLANE
+            else settings.shots
+        )
+        trains = []
+        for shot in range(n_shots):
+            own, count = lines[shot::n_shots], 3 * (is_epi and not echo and len(lines) > 0)
+            labels = np.zeros(count + len(own), LABELS)
+            labels["line"], labels["shot"] = [*[encoding.centre_line] * count, *own], shot
+            labels["flags"] = [*[NAVIGATOR | FEEDBACK | shared] * count, *flags[shot::n_shots]]
+            if is_epi and len(own):
+                places = np.arange(len(labels)) - count
+                labels["segment"] = 2 * shot + places % 2
+                labels["flags"] |= (places % 2).astype("u8") * REFLECT
+                labels["average"][2:count] = 1
+                before = np.abs(lines[::n_shots] - encoding.centre_line).argmin()
+                labels["time"] = (
+                    settings.te_ms[echo] / 1e3 + (places - before) * encoding.echo_spacing_us / 1e6
+                )
+                labels["time"][:count] -= settings.navigator_pause_ms / 1e3
+            trains.append(labels)
+        return np.concatenate(trains)

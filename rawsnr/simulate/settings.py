@@ -31,7 +31,8 @@ _CHOICES = {
     "sequence": ("epi", "cartesian"),
     "subject": ("phantom", "brain", "marker"),
     "ramp": ("trapezoid", "sinusoid", "none"),
-    "reference": ("integrated", "separate", "flash", "none"),
+    "reference": ("integrated", "separate", "segmented", "fleet", "flash", "interleaved", "none"),
+    "multiband_layout": ("product", "cmrr", "converted"),
     "noise": ("prescan", "inline", "none"),
     "vendor": ("siemens", "other"),
 }
@@ -41,6 +42,10 @@ _RANGES = {
     "volumes": (1, 65535),
     "averages": (1, 1024),
     "acceleration": (1, 8),
+    "partition_acceleration": (1, 8),
+    "multiband": (1, 16),
+    "shots": (1, 64),
+    "reference_dwell_us": (0.1, 1000),
     "partial_fourier": (0.55, 1),
     "asymmetric_echo": (0.55, 1),
     "phase_resolution": (0.25, 1),
@@ -62,7 +67,18 @@ _SHAPES: dict[str, list[tuple[int, ...]]] = {
     **{name: [(3,)] for name in ("centre_mm", "marker_mm")},
     **{name: [(), (3,)] for name in ("signal_noise", "bold_noise", "alpha")},
 }
-_SIGNED = ("centre_mm", "marker_mm", "motion", "phase_drift", "signal_drift")
+_SIGNED = (
+    "centre_mm",
+    "marker_mm",
+    "motion",
+    "phase_drift",
+    "signal_drift",
+    "fov_shift",
+    "frequency_hz",
+    "activation",
+    "reference_step_hz",
+)
+_BY_VOLUME = ("motion", "frequency_hz", "activation")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -104,6 +120,18 @@ class Simulation:
     first_line: int = 0
     reference: str = "separate"
     reference_lines: int = 24
+    reference_partitions: int = 24
+    reference_gain: float = 1.0
+    reference_dwell_us: float | None = None
+    reference_step_hz: float = 0.0
+    partition_acceleration: int = 1
+    caipi_shift: int = 0
+    shots: int = 1
+    navigator_pause_ms: float = 0.0
+    multiband: int = 1
+    fov_shift: int = 3
+    multiband_layout: str = "product"
+    no_rf_volumes: int = 0
     noise: str = "prescan"
     noise_lines: int = 256
 
@@ -116,6 +144,8 @@ class Simulation:
     phase_noise: float = 0.0
     gain_noise: float = 0.0
     motion: np.ndarray | None = None
+    frequency_hz: np.ndarray | None = None
+    activation: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         for field in fields(Simulation):
@@ -132,7 +162,9 @@ class Simulation:
                 )
                 shapes = _SHAPES.get(name, [()])
                 require(
-                    values.shape in shapes or (name, values.ndim) in (("te_ms", 1), ("motion", 2)),
+                    values.shape in shapes
+                    or (name, values.ndim)
+                    in (("te_ms", 1), ("motion", 2), ("frequency_hz", 1), ("activation", 1)),
                     f"{name} has the wrong number of values: {value}.",
                 )
         require(self.siemens or "ismrmrd" in self.format, "TWIX files are from Siemens.")
@@ -140,6 +172,20 @@ class Simulation:
             self.ramp != "sinusoid" or "twix" in self.format or not self.is_epi,
             "ISMRMRD headers cannot describe sinusoidal ramps. Choose TWIX.",
         )
+        require(
+            self.multiband == 1
+            or (self.fov_shift and not self.three_d and not self.slices % self.multiband),
+            "multiband needs 2D slices that it divides, and a fov_shift other than 0.",
+        )
+        require(
+            self.three_d or self.partition_acceleration == 1,
+            "partition_acceleration needs three_d.",
+        )
+        for name in _BY_VOLUME[1:]:
+            values = getattr(self, name)
+            require(
+                values is None or len(values) == self.volumes, f"{name} needs one value per volume."
+            )
         require(self.asymmetric_echo == 1 or not self.is_epi, "EPI has no asymmetric echo here.")
         require(
             self.motion is None or np.shape(self.motion) == (self.volumes, 6),
@@ -182,6 +228,11 @@ class Simulation:
         return self.centre_lps + depth * self.directions[2]
 
     @property
+    def band_shift(self) -> float:
+        """From one band to the next, as a share of the whole field of view."""
+        return 1 / self.fov_shift / (1 if self.multiband_layout == "cmrr" else self.acceleration)
+
+    @property
     def acquisition_order(self) -> list[int]:
         """Interleaved as on Siemens: an even count starts with the second slice."""
         start = 1 - self.slices % 2
@@ -194,7 +245,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
     name, _, value = text.partition("=")
     name = name.strip().replace("-", "_")
     known = [
-        field.name for field in fields(Simulation) if field.name not in ("flip_angle", "motion")
+        field.name for field in fields(Simulation) if field.name not in ("flip_angle", *_BY_VOLUME)
     ]
     require_choice("The setting", name, known)
     default = getattr(Simulation, name)

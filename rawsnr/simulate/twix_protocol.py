@@ -2,6 +2,8 @@
 
 import struct
 
+import numpy as np
+
 from rawsnr.simulate.scene import Scene
 
 _VERSIONS = {
@@ -37,13 +39,18 @@ def protocol_bytes(scene: Scene, name: str) -> bytes:
     return (struct.pack("<II", length, len(buffers)) + body).ljust(length, b"\0")
 
 
+def _is_cmrr(scene: Scene) -> bool:
+    return scene.settings.multiband > 1 and scene.settings.multiband_layout == "cmrr"
+
+
 def _xprotocol(values: dict[str, object]) -> str:
     entries = []
     for name, value in values.items():
+        listed = " ".join(map(str, np.ravel(value)))  # type: ignore[call-overload]
         kind = (
             "String" if isinstance(value, str) else "Double" if isinstance(value, float) else "Long"
         )
-        text = f'"{value}"' if kind == "String" else f"{value}" + " 0" * name.startswith("a")
+        text = f'"{value}"' if kind == "String" else listed + " 0" * name.startswith("a")
         entries.append(f'<Param{kind}."{name}">\n{{\n  {text}\n}}\n')
     return "".join(entries)
 
@@ -67,14 +74,20 @@ def _measurement(scene: Scene) -> dict[str, object]:
         "aflRegridADCDuration": float(encoding.duration_us),
         "alRegridDestSamples": encoding.n_samples,
         "tPatientPosition": "HFS",
+        "lEchoSpacing": encoding.echo_spacing_us,
+        "alICEProgramPara": [0] * 11 + [settings.multiband, 0, 0, abs(settings.fov_shift)]
+        if _is_cmrr(scene)
+        else 0,
     }
 
 
 def _ascconv(scene: Scene, name: str) -> dict[str, object]:
     settings = scene.settings
+    sequence = "cmrr_mbep2d_bold" if _is_cmrr(scene) else "ep2d_bold" if settings.is_epi else "gre"
+    is_product = settings.multiband_layout == "product"
     n_slices = 1 if settings.three_d else settings.slices
     values: dict[str, object] = {
-        "tSequenceFileName": f'"%SiemensSeq%\\{"ep2d_bold" if settings.is_epi else "gre"}"',
+        "tSequenceFileName": f'"%SiemensSeq%\\{sequence}"',
         "tProtocolName": f'"{name}"',
         "sProtConsistencyInfo.tBaselineString": f'"{_VERSIONS[settings.format][1]}"',
         "alTR[0]": round(settings.tr_s * 1e6),
@@ -87,9 +100,14 @@ def _ascconv(scene: Scene, name: str) -> dict[str, object]:
         "sKSpace.ucDimension": 4 if settings.three_d else 2,
         "sKSpace.ucTrajectory": 1,
         "sPat.lAccelFactPE": settings.acceleration,
-        "sSliceAcceleration.lMultiBandFactor": 1,
+        "sPat.lAccelFact3D": settings.partition_acceleration,
+        "sSliceAcceleration.lMultiBandFactor": settings.multiband if is_product else 1,
         "sSliceArray.lSize": n_slices,
     }
+    if _is_cmrr(scene):
+        values["sWipMemBlock.alFree[13]"] = settings.multiband
+    elif settings.multiband > 1 and is_product:
+        values["sSliceAcceleration.lFOVShiftFactor"] = abs(settings.fov_shift)
     for echo, te_ms in enumerate(settings.te_ms):
         values[f"alTE[{echo}]"] = round(te_ms * 1000)
         values[f"sRXSPEC.alDwellTime[{echo}]"] = round(settings.dwell_us * 1000)

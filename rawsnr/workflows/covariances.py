@@ -34,6 +34,7 @@ def slice_statistics(settings: StatisticsSettings) -> Iterator[SliceStatistics]:
     """
     study = open_study("covariances", [settings.run], settings)
     study.require_one_series_each()
+    study.require_channel_images("`slice_statistics`")
     for message in dict.fromkeys(study.warnings):
         warnings.warn(message, stacklevel=3)
     return _slices(study)
@@ -59,6 +60,7 @@ def save_covariances(settings: SavingSettings) -> None:
     """
     study = open_study("covariances", [settings.run], settings)
     study.require_one_series_each()
+    study.require_channel_images("`save_covariances`")
     grid, lambda_ = study.runs[0].grid, settings.lambda_
     names = ("covariance", "pseudo_covariance", "thermal_covariance", "physiological_covariance")
     with (

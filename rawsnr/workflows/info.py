@@ -12,7 +12,7 @@ from rawsnr.io.summaries import plain
 from rawsnr.noise.measure import find_noise_lines
 from rawsnr.option import narrowed, takes
 from rawsnr.recon.gain_correction import check_factors
-from rawsnr.sampling.plan import check_reference
+from rawsnr.sampling.references import check_reference
 from rawsnr.scan.lines import Kind, image_lines, most_common
 from rawsnr.scan.model import Scan
 
@@ -36,6 +36,12 @@ def describe_scan(settings: InfoSettings) -> dict[str, Any]:
         check_factors(scan)
         for plan in plans:
             check_reference(scan, plan)
+        if plans[0].bands > 1:  # only the samples can tell its shift and groups
+            from rawsnr.recon.calibrate import bands_of
+            from rawsnr.recon.series import Series
+
+            bands = bands_of(Series(scan, plans[0]), warnings)
+            series = [each | {"multiband_fit": bands and bands.summary()} for each in series]
     except RawSnrError as error:
         reason = str(error)
     counts = np.bincount(scan.lines["kind"], minlength=len(Kind))

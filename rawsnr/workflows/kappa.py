@@ -91,6 +91,7 @@ def kappa_contents(settings: KappaSettings) -> Contents:
 def _check_study(study: Study) -> int:
     """The number of channels, once the runs are known to suit the method."""
     options, first = study.options, study.runs[0]
+    study.require_channel_images("`kappa`")
     require(
         study.method.name == "rss",
         f"κ is defined for the root sum of squares, not {study.method.name}. Leave out --combine, "
@@ -107,13 +108,13 @@ def _check_study(study: Study) -> int:
         )
         return options.channels or 0
     for run in study.runs[1:]:
-        alike = [(each.series.scan.n_channels, each.acceleration) for each in (first, run)]
+        alike = [(each.series.n_channels, each.acceleration) for each in (first, run)]
         require(
             alike[0] == alike[1],
             f"{first.name} and {run.name} differ in channels or acceleration, so they have no "
             "common κ. Give runs of one protocol.",
         )
-    return first.series.scan.n_channels
+    return first.series.n_channels
 
 
 def _summarise(

@@ -41,6 +41,7 @@ def analyze_pnc(settings: PncSettings) -> Result:
     study = open_study("pnc", listed(settings.runs), settings)
     contents, voxels, circular = study.contents, settings.voxels, settings.circular
     given = dict(settings.lambda_) if isinstance(settings.lambda_, Mapping) else settings.lambda_
+    study.require_channel_images("`pnc`")
     study.require_volumes()
     require(
         not any("_group-" in run.suffix for run in study.runs) or study.options.series,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rawsnr.engine.masks import OBJECT, given_regions
 from rawsnr.engine.options import Combining, Source
-from rawsnr.engine.passes import analyse
+from rawsnr.engine.passes import analyse, single_band_image
 from rawsnr.engine.result import Result
 from rawsnr.engine.study import open_study
 from rawsnr.engine.unit import Wanted
@@ -46,6 +46,8 @@ def reconstruct(settings: ReconSettings) -> Result:
     settings = replace(settings, combine=Path(weights)) if weights else settings
     study = open_study("recon", [settings.scan], settings, needs_noise=False)
     contents = study.contents
+    if channel_images:
+        study.require_channel_images("--channel-images")
     given = given_regions(study)
     wanted = Wanted(thermal=False, series=True, channel_images=channel_images, foreign=True)
     for analysis, masks in zip(analyse(study, wanted), given, strict=True):
@@ -63,4 +65,6 @@ def reconstruct(settings: ReconSettings) -> Result:
                 contents.maps[name], contents.grids[name] = values, run.grid
                 writer = partial(write_series, scratch, values.shape, run.grid)
                 contents.writers[f"{name}.nii.gz"] = writer
+        if run.series.plan.single_band is not None:
+            contents.add_maps({"sbref": single_band_image(study, run)}, run.grid, {}, run.suffix)
     return Result(contents)

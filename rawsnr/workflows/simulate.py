@@ -76,7 +76,15 @@ def scenes_of(
     """By file name, each with noise of its own."""
     runs = {f"run-{n}": replace(base, flip_angle=a) for n, a in enumerate(flip_angles, 1)}
     if noise_volumes:
-        runs["no-rf"] = replace(base, flip_angle=0, volumes=noise_volumes, motion=None)
+        runs["no-rf"] = replace(
+            base,
+            flip_angle=0,
+            volumes=noise_volumes,
+            motion=None,
+            frequency_hz=None,
+            activation=None,
+            no_rf_volumes=0,
+        )
     return {
         name + FORMATS[base.format]: Scene(replace(run, seed=1000 * base.seed + number))
         for number, (name, run) in enumerate(runs.items())

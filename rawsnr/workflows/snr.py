@@ -36,7 +36,11 @@ def measure_snr(settings: SnrSettings) -> Result:
     given = given_regions(study)
     by_grid: dict[str, Regions] = {}  # later echoes keep the first one's object
     for analysis, masks in zip(
-        analyse(study, Wanted(replicas=settings.replicas)), given, strict=True
+        analyse(
+            study, Wanted(replicas=settings.replicas, leakage=study.runs[0].series.plan.bands > 1)
+        ),
+        given,
+        strict=True,
     ):
         run = analysis.run
         regions = masks or {OBJECT: find_object(analysis.amplitude)}
@@ -51,7 +55,7 @@ def _maps(study: Study, analysis: Analysis) -> dict[str, np.ndarray]:
     run, raw = analysis.run, analysis.raw
     maps = {"mean": raw["mean"], "snr0": analysis.snr0}
     if study.method.name == "rss":
-        apparent_sd = analysis.apparent_sd(run.series.scan.n_channels)
+        apparent_sd = analysis.apparent_sd(run.series.n_channels)
         maps["snr0_apparent"] = ratio(raw["mean"], apparent_sd)
         maps["kappa"] = np.where(raw["sd"] > 0, ratio(raw["sd"], apparent_sd), np.nan)
     count, dof = run.design.n_volumes, run.design.dof
@@ -64,8 +68,7 @@ def _maps(study: Study, analysis: Analysis) -> dict[str, np.ndarray]:
             )
     elif count > 1:
         study.warnings.append(f"{run.name}: {count} volumes are too few for tSNR.")
-    if "gfactor" in raw:
-        maps["gfactor"] = raw["gfactor"]
+    maps |= {name: raw[name] for name in ("gfactor", "leakage") if name in raw}
     if "replica_sd" in raw:
         maps["snr0_replica"] = ratio(analysis.amplitude, raw["replica_sd"])
     return maps

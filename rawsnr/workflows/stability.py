@@ -54,8 +54,10 @@ def measure_stability(settings: StabilitySettings) -> Result:
     study.require_volumes()
     given, floor = given_regions(study)[0], measure_floor(study)
 
+    has_channels = study.is_raw and not first.series.is_combined
+
     def wanted(run: Run) -> Wanted:
-        watch = run is first and study.is_raw
+        watch = run is first and has_channels
         return Wanted(squares=True, series=run is first, inspect=trace_channels if watch else None)
 
     analyses = with_floor(analyse(study, wanted), floor)
@@ -66,7 +68,7 @@ def measure_stability(settings: StabilitySettings) -> Result:
         "date": date or (first.series.scan.header.date if study.is_raw else None),
         "fbirn": fbirn_measures(study, analyses[0], found, union(regions)),
     }
-    if study.is_raw:
+    if has_channels:
         contents.entries["channels"] = channel_measures(study, analyses[0])
     return Result(contents)
 

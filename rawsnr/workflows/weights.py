@@ -45,6 +45,7 @@ def compare_weights(settings: WeightsSettings) -> WeightsResult:
     """The fitted and the held-out tSNR of each way to combine the channels."""
     study = open_study("weights", [settings.run], settings, combine="rss")
     contents = study.contents
+    study.require_channel_images("`weights`")
     study.require_one_series_each()
     study.require_volumes(_LEAST_DOF)
     chosen = _choose(study, listed(settings.methods), settings.combine)
@@ -90,7 +91,7 @@ def compare_weights(settings: WeightsSettings) -> WeightsResult:
             region.setdefault("methods", {})[name] = {key: region[key + suffix] for key in maps}
         values = np.stack([each.weights for each in own], axis=1).reshape(*grid.shape, -1)
         affine = grid.affine if grid.located else None
-        weights[name] = Weights(values, own[0].kind, series.scan.channel_labels, affine)
+        weights[name] = Weights(values, own[0].kind, series.channel_labels, affine)
         contents.writers[f"weights{suffix}.npz"] = weights[name].save
     contents.entries["folds"] = FOLDS
     return WeightsResult(contents, weights)
@@ -102,7 +103,7 @@ def _file_name(name: str) -> str:
 
 def _choose(study: Study, built_in: list[str], own: Methods) -> dict[str, Method]:
     chosen = {name: resolve(name) for name in built_in}
-    if study.runs[0].acceleration > 1 and "tsnr-optimal" in chosen:
+    if study.runs[0].series.plan.is_folded and "tsnr-optimal" in chosen:
         del chosen["tsnr-optimal"]
         study.warnings.append(
             f"tsnr-optimal is left out: {study.runs[0].name} is accelerated, and those weights "

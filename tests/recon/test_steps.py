@@ -13,8 +13,16 @@ SCANS = {
     "epi": {"centre_mm": (20.0, 0.0, 0.0)},
     "slab": {"three_d": True, "slices": 3, "sequence": "cartesian"},
     "grappa": {"acceleration": 2, "reference_lines": 12},
+    "caipirinha": {
+        "three_d": True,
+        "slices": 8,
+        "partition_acceleration": 2,
+        "caipi_shift": 1,
+        "slice_mm": 15.0,
+    },
+    "multiband": {"slices": 4, "slice_mm": 15.0, "multiband": 2, "fov_shift": 4},
 }
-STEPS = {"plain": {}, "hann": {"filter": "hann"}}
+STEPS = {"plain": {}, "hann": {"filter": "hann"}, "all": {"filter": "hann", "virtual_channels": 4}}
 
 
 @pytest.mark.parametrize("steps", STEPS)
@@ -29,9 +37,12 @@ def test_the_stated_covariance_is_that_of_a_no_rf_run(simulate, scan, steps):
         sd = np.sqrt(np.einsum("xycc->xyc", stated).real)
         defined = sd.all(axis=-1)
         errors = (found - stated)[defined] / (sd[..., None] * sd[..., None, :])[defined]
-        # An entry of a sample covariance has the error 1 / √79, and their mean 1% or less.
-        assert rms(errors) == approx(79**-0.5, rel=0.1)
-        assert np.einsum("vcc->v", errors).real.sum() / errors[..., 0].size == approx(0, abs=0.025)
+        # An entry of a sample covariance has the error 1 / √79. Folding and filters leave as few
+        # as a tenth of the 288 voxels independent, and so 2% for the mean of the variances.
+        assert rms(errors) == approx(79**-0.5, rel=0.12)
+        assert np.einsum("vcc->v", errors).real.sum() / errors[..., 0].size == approx(
+            0, abs=0.02 if (scan, steps) == ("epi", "plain") else 0.06
+        )
 
 
 @pytest.mark.parametrize("scan", ["epi", "slab", "grappa"])

@@ -82,7 +82,9 @@ def assemble(
         is_other = (space != number) & np.isin(space, used) & (own["kind"] != Kind.NOISE)
         own["kind"][is_other & ~np.isin(own["kind"], _REFERENCES)] = Kind.OTHER
         encoding = encodings[min(number, len(encodings) - 1)]
-        scan = _scan(path, root, encoding, container, own, store, placements[number])
+        # A multiband scan's reference may have a space of its own, and it alone has every slice.
+        places = [placements[number], *(each for n, each in placements.items() if n not in used)]
+        scan = _scan(path, root, encoding, container, own, store, max(places, key=len))
         damage = tuple(f"{path} {problem}." for problem in problems)
         scan = replace(scan, complete=not problems, warnings=damage + scan.warnings)
         scans[f"encoding-{number + 1}"] = courses.applied(scan)
@@ -160,7 +162,7 @@ def _tabulate(
     if siemens:
         lines["corrected"] = has(_SURFACE_COIL)
         lines["centre_line"], lines["centre_partition"] = heads["idx"]["user"][:, 5:7].T
-    imaging = image_lines(lines)
+    imaging = np.flatnonzero(lines["kind"] <= Kind.REFERENCE)
     keys = heads["encoding_space_ref"][imaging].astype(int) * 2**16 + lines["slice"][imaging]
     for key, first in zip(*np.unique(keys, return_index=True), strict=True):
         space, counter = divmod(int(key), 2**16)

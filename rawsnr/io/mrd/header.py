@@ -155,11 +155,16 @@ def describe(root: Element, encoding: Element, container: str, n_samples: int) -
             "",
         ),
         tick_s=SIEMENS_TICK_S if siemens else None,
+        bands=_bands(root),
+        echo_spacing_us=1000 * (number(root, "sequenceParameters/echo_spacing") or 0)
+        or _parameters(encoding.find("trajectoryDescription")).get("echoSpacing")
+        or None,
+        field_t=number(root, f"{system}/systemFieldStrength_T"),
         pulseq=pulseq,
         sequence_hash=next(iter(hashes), ""),
         receiver_band=siemens and pulseq,  # which need not oversample
         prescan=protocol in PRESCAN_DWELL_US,
-        unsupported=_unsupported(root, trajectory, ramp) or _folded(encoding, oversampling[1]),
+        unsupported=_unsupported(trajectory, ramp) or _folded(encoding, oversampling[1]),
     )
 
 
@@ -173,13 +178,15 @@ def _ramp(encoding: Element) -> Ramp | None:
     return Ramp(up, flat, down, timing.get("acqDelayTime", 0.0), duration or None)
 
 
-def _unsupported(root: Element, trajectory: str, ramp: Ramp | None) -> str | None:
+def _bands(root: Element) -> int:
     user = {name.lower(): value for name, value in _parameters(root.find("userParameters")).items()}
     factor = number(root, ".//multiband/multiband_factor") or user.get("multibandfactor", 1)
     if "cmrr_mb" in _text(root, "measurementInformation/sequenceName").lower():
         factor = max(factor, user.get("swipmemblock.alfree[13]", 1))
-    if factor > 1:
-        return f"multiband (simultaneous multi-slice, factor {factor:g})"
+    return int(np.clip(factor, 1, 64))
+
+
+def _unsupported(trajectory: str, ramp: Ramp | None) -> str | None:
     if trajectory not in ("cartesian", "epi") and ramp is None:
         return f"non-Cartesian ({trajectory[:40]})"
     return None

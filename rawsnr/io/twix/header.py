@@ -66,6 +66,7 @@ def describe(protocol: Protocol, name: str, layout: str, n_samples: int) -> Head
     date = re.search(r"\.(20\d\d)(\d\d)(\d\d)\d{6}", protocol.parameter_text("tFrameOfReference"))
     repetitions = protocol.setting("lRepetitions")
     n_slices = protocol.setting("sSliceArray", "lSize")
+    bands, fov_shift = _multiband(protocol)
     tr_us = protocol.settings("alTR")
     return Header(
         format=f"TWIX ({'XA' if is_xa(protocol) else layout})",
@@ -85,6 +86,11 @@ def describe(protocol: Protocol, name: str, layout: str, n_samples: int) -> Head
         tr_ms=tr_us[0] / 1000 if tr_us and not pulseq else None,
         te_ms=() if pulseq else tuple(te / 1000 for te in protocol.settings("alTE")),
         flip_angle=None if pulseq else protocol.setting("adFlipAngleDegree", 0),
+        bands=bands,
+        fov_shift=fov_shift,
+        echo_spacing_us=protocol.parameter("lEchoSpacing") or None,
+        phase_polarity_known=not (_is_cmrr(protocol) and int(_free(protocol, 0)) & 0x100),
+        field_t=protocol.parameter("flMagneticFieldStrength") or None,
         tick_s=SIEMENS_TICK_S,
         pulseq=pulseq,
         sequence_hash=_sequence_hash(protocol),
@@ -95,6 +101,26 @@ def describe(protocol: Protocol, name: str, layout: str, n_samples: int) -> Head
         prescan=name in PRESCAN_DWELL_US,
         unsupported=_unsupported(protocol),
     )
+
+
+def _is_cmrr(protocol: Protocol) -> bool:
+    return "cmrr_mb" in protocol.setting_text("tSequenceFileName").lower()
+
+
+def _free(protocol: Protocol, index: int) -> float:
+    return max(protocol.setting(f"sWi{p}MemBlock", "alFree", index) or 0 for p in "pP")
+
+
+def _multiband(protocol: Protocol) -> tuple[int, int | None]:
+    """The number of bands and their shift. CMRR's sequence keeps them in fields of its own."""
+    bands, shift = (
+        protocol.setting("sSliceAcceleration", key) or 0
+        for key in ("lMultiBandFactor", "lFOVShiftFactor")
+    )
+    if _is_cmrr(protocol):
+        bands = max(bands, _free(protocol, 13), protocol.parameter("alICEProgramPara", 11) or 0)
+        shift = protocol.parameter("alICEProgramPara", 14) or 0
+    return int(np.clip(bands, 1, 64)), int(shift) if 0 < shift < 64 else None
 
 
 def _noise_id(protocol: Protocol) -> str:
@@ -137,15 +163,9 @@ def _ramp(protocol: Protocol) -> Ramp | None:
 
 def _unsupported(protocol: Protocol) -> str | None:
     sequence = protocol.setting_text("tSequenceFileName").lower().rpartition("\\")[2]
-    factor = protocol.setting("sSliceAcceleration", "lMultiBandFactor") or 1
-    if "cmrr_mb" in sequence:
-        free = (protocol.setting(f"sWi{p}MemBlock", "alFree", 13) or 1 for p in "pP")
-        factor = max(factor, protocol.parameter("alICEProgramPara", 11) or 1, *free)
     trajectory = int(protocol.setting("sKSpace", "ucTrajectory") or 1)
     if re.search(r"(^|[^a-z])(svs|csi|mrsi)([^a-z]|$)", sequence):
         return "spectroscopy"
-    if factor > 1:
-        return f"multiband (simultaneous multi-slice, factor {factor:g})"
     if trajectory != 1:
         return f"non-Cartesian ({_TRAJECTORIES.get(trajectory, 'unknown trajectory')})"
     return None

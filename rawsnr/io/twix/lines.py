@@ -7,15 +7,15 @@ import numpy as np
 
 from rawsnr.io.readahead import Peeker
 from rawsnr.scan.header import Placement
-from rawsnr.scan.lines import LINE, Kind, classify, image_lines
+from rawsnr.scan.lines import LINE, Kind, classify
 
 ACQEND, SYNCDATA = 1 << 0, 1 << 5
 _CORRECTED, _LAST, _NAVIGATOR, _REFERENCE, _ALSO_IMAGE, _REFLECT, _NOISE = (
     1 << bit for bit in (10, 11, 21, 22, 23, 24, 25)
 )
-_MULTIBAND = 1 << 38 | 1 << 39
-# Feedback, phase stabilisation, dummy scans and FID navigators.
-_NOT_IMAGE = sum(1 << bit for bit in (1, 2, 14, 15, 51, 60))
+_SINGLE_BAND = 1 << 38
+# Feedback, phase stabilisation, multiband phase scans, dummy scans and FID navigators.
+_NOT_IMAGE = sum(1 << bit for bit in (1, 2, 14, 15, 39, 51, 60))
 _DMA_LENGTH = 2**25 - 1
 _BATCH = 512
 _COUNTERS = ("line", "average", "slice", "partition", "echo", "phase", "repetition", "set")
@@ -61,7 +61,6 @@ VD = Layout(scan_header=192, channel_header=32, channel_id_at=24, flags_at=40, p
 class Index:
     tables: list[np.ndarray] = field(default_factory=list)
     placements: dict[int, Placement] = field(default_factory=dict)
-    multiband: bool = False
     ending: str = "no end marker"  # or: complete, cut, zeros, damaged
 
 
@@ -130,8 +129,8 @@ def _tabulate(index: Index, layout: Layout, raw: list[bytes], positions: list[in
         other=has(_NOT_IMAGE),
     )
     lines["reversed"], lines["corrected"], lines["last"] = map(has, (_REFLECT, _CORRECTED, _LAST))
-    index.multiband |= bool(has(_MULTIBAND)[lines["kind"] != Kind.NOISE].any())
-    imaging = image_lines(lines)
+    lines["single_band"] = has(_SINGLE_BAND)
+    imaging = np.flatnonzero(lines["kind"] <= Kind.REFERENCE)
     for counter, first in zip(*np.unique(lines["slice"][imaging], return_index=True), strict=True):
         if int(counter) not in index.placements:
             index.placements[int(counter)] = _placement(heads[imaging[first]])

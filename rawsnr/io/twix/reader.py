@@ -90,8 +90,6 @@ def _measurement(
     header = replace(
         header, channel_labels=labels, noise_dwell_origin=origin, measurement_id=str(uid)
     )
-    if index.multiband and not header.unsupported:
-        header = replace(header, unsupported="multiband (simultaneous multi-slice)")
     complete = index.ending == "complete"
     scan = Scan(str(path), header, lines, store, index.placements, (), complete, tuple(warnings))
     return with_table_move(scan, table_move(protocol))

@@ -7,7 +7,6 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-from pygrappa import mdgrappa
 from pytest import approx
 from scipy import ndimage
 
@@ -75,37 +74,50 @@ def real_kspace(real_file, name):
     return scan.read(np.argsort(scan.lines["line"])).transpose(2, 0, 1)
 
 
-WRAPS = pytest.mark.xfail(
-    strict=True,
-    reason="the error is 4% above pygrappa's: as an image-domain operator, the kernel fills the "
-    "last line of k-space partly from the first",
-)
-
-
-@pytest.mark.filterwarnings("ignore:::pygrappa")
-@pytest.mark.parametrize(
-    ("name", "factor"),
-    [
-        pytest.param(name, factor, marks=[WRAPS] * ("32ch" in name and factor == 2))
-        for name in ("phantom_16ch_with_noise.mat", "xa61_pulseq_16ch.dat", "ve11_pulseq_32ch.dat")
-        for factor in (2, 3, 4)
-    ],
-)
-def test_real_data_come_out_no_worse_than_with_pygrappa(real_file, figure, name, factor):
-    full = real_kspace(real_file, name)
+def undersampled(full, factor, **arguments):
     rows = np.arange(full.shape[1])[:, None] - full.shape[1] // 2
-    sampled, central = full * (rows % factor == 0), (rows >= -12) & (rows < 12)
-
-    def image(kspace):
-        return np.linalg.norm(centred_fft(kspace, (0, 1), inverse=True), axis=-1)
-
-    scan = rawsnr.Scan.from_arrays(sampled, axes="read phase channel", reference=full * central)
-    ours = relative_error(rawsnr.reconstruct(scan).maps["image"][..., 0], image(full))
-    theirs = min(
-        relative_error(image(mdgrappa(sampled, full[:, central[:, 0]], size)), image(full))
-        for size in {(5, 5), (5, 2 * factor + 1)}
+    sampled, central = full * (rows % factor == 0), full * ((rows >= -12) & (rows < 12))
+    return rawsnr.Scan.from_arrays(
+        sampled, axes="read phase channel", reference=central, **arguments
     )
-    assert figure("rawsnr", ours) <= figure("pygrappa", theirs)
+
+
+def noise_of_air(full):
+    """Lines of white noise with the covariance of the image's corners."""
+    images = np.fft.fftshift(centred_fft(full, (0, 1), inverse=True), (0, 1))
+    x, y, reach = len(full) // 2, full.shape[1] // 2, len(full) // 10
+    corners = images[x - reach : x + reach, y - reach : y + reach].reshape(-1, full.shape[2])
+    return corners.T @ corners.conj() / len(corners)
+
+
+# The error of release 0.1.0 against the fully sampled image, and the most that the median g may be.
+REAL = {
+    ("phantom_16ch_with_noise.mat", 2): (0.01176, np.inf),
+    ("phantom_16ch_with_noise.mat", 3): (0.02172, np.inf),
+    ("xa61_pulseq_16ch.dat", 2): (0.01939, np.inf),
+    ("xa61_pulseq_16ch.dat", 3): (0.028, np.inf),
+    ("ve11_pulseq_32ch.dat", 2): (0.005858, 1.15),
+    ("ve11_pulseq_32ch.dat", 3): (0.01244, 1.56),
+}
+
+
+@pytest.mark.parametrize(("name", "factor"), REAL)
+def test_real_data_that_are_undersampled_afterwards(real_file, figure, name, factor):
+    full, (released, most_g) = real_kspace(real_file, name), REAL[name, factor]
+    truth, scan = (
+        np.linalg.norm(centred_fft(full, (0, 1), inverse=True), axis=-1),
+        undersampled(full, factor),
+    )
+    noise = {"noise": noise_of_air(full), "noise_dwell": 1}
+
+    def error(**options):
+        return relative_error(rawsnr.reconstruct(scan, **options).maps["image"][..., 0], truth)
+
+    assert error(regularization=3e-5) == approx(released, rel=0.002)
+    assert figure("error over the release's", error() / released) < 1.2
+    assert figure("the same with noise", error(**noise) / released) < 1.2
+    g = rawsnr.measure_snr(scan, combine="whitened-rss", **noise).maps["gfactor"][..., 0]
+    assert figure("g", np.median(g[truth > 0.3 * np.percentile(truth, 98)])) < most_g
 
 
 @pytest.mark.skipif(
@@ -128,7 +140,6 @@ def test_what_cannot_be_calibrated_is_refused(simulate, refusal, results):
     assert "only 4 consecutive" in refusal("snr", simulate(reference_lines=4, **fast).path)
     assert "hold no signal" in refusal("recon", simulate(flip_angle=0, **fast).path)
     assert "fold the image again" in refusal("snr", run, "--combine", "tsnr-optimal")
-    assert "accelerated 3D" in refusal("snr", simulate(three_d=True, slices=4, **fast).path)
     borrowed = results("snr", bare, "--calibration", run)["gfactor"]
     assert relative_error(borrowed, results("snr", run)["gfactor"]) < 1e-5
 

@@ -1,0 +1,85 @@
+"""Coil sensitivities by ESPIRiT (Uecker 2014, doi:10.1002/mrm.24751)."""
+
+import numpy as np
+
+from rawsnr.recon.unfold.taps import Geometry, Taps, anchors_of, normal_matrix, patches, to_kspace
+
+_COLUMNS, _EQUATIONS = 32, 8000
+_LEAST_SINGULAR_VALUE = 0.005  # of the largest; less would bring in what no coil model explains
+_CROP = 0.8  # a voxel with signal has an eigenvalue of 1
+_ITERATIONS, _COLUMNS_AT_ONCE = 20, 4
+
+
+class Sensitivities:
+    """Of whitened channels, with unit norm or zero. They can be evaluated between voxels."""
+
+    def __init__(self, hybrid: np.ndarray, geometry: Geometry) -> None:
+        kspace = to_kspace(hybrid / (np.abs(hybrid).max() or 1), _COLUMNS).astype(np.complex64)
+        is_slab, count = len(kspace) > 1, kspace.shape[3]
+        sizes = np.clip(np.array(kspace.shape[:2]) // 2, 1, 4 if is_slab else 6)
+        reach = min(1 if is_slab else 2, (kspace.shape[2] - 1) // 4)
+        offsets, width = np.argwhere(np.ones(sizes, bool)), 2 * reach + 1
+        known = patches(
+            kspace,
+            anchors_of(kspace, offsets, _EQUATIONS // kspace.shape[2]),
+            offsets,
+            reach,
+            reach,
+        )
+        values, vectors = np.linalg.eigh(normal_matrix(known).conj())
+        # Most eigenvalues are those of noise, which spread up to the Marchenko-Pastur edge.
+        rank, ratio = min(known.shape), min(known.shape) / max(known.shape)
+        edge = np.median(values[-rank:]) * (1 + ratio**0.5) ** 2 / (1 - ratio / 3)
+        kept = vectors[
+            :, values > max(_LEAST_SINGULAR_VALUE**2 * values[-1], 1.2 * edge * (count > 2))
+        ]
+        projector = (kept @ kept.conj().T).reshape(*(*sizes, width, count) * 2)
+        weights = np.zeros((*(2 * sizes - 1), 2 * width - 1, count, count), np.complex64)
+        for z, y, x in np.ndindex(*sizes, width):
+            window = tuple(
+                slice(n - 1 - at, 2 * n - 1 - at)
+                for n, at in zip((*sizes, width), (z, y, x), strict=True)
+            )
+            weights[window] += np.moveaxis(projector[z, y, x], 0, 3) / (len(offsets) * width)
+        spread = np.argwhere(np.ones(2 * sizes - 1, bool)) - sizes + 1
+        self._projector = Taps(spread, weights.reshape(len(spread), *weights.shape[2:]))
+        self._blurred, self._geometry = _blurred(kspace), geometry
+        self._known: dict[tuple[float, float], np.ndarray] = {}
+
+    def at(self, rows: float, z: float) -> np.ndarray:
+        """(x, y, channel), for positions so many rows further along the phase axis."""
+        whole = self._geometry.whole_rows(rows)
+        key = (
+            0.0 if whole is not None else round(rows, 4),
+            round(z % self._geometry.partition_axis.period, 4),
+        )
+        if key not in self._known:
+            x, y = self._geometry.positions
+            parts = np.split(x, range(_COLUMNS_AT_ONCE, len(x), _COLUMNS_AT_ONCE))
+            self._known[key] = np.concatenate([self._solve(part, y + key[0], z) for part in parts])
+        return np.roll(self._known[key], -(whole or 0), axis=1)
+
+    def _solve(self, x: np.ndarray, y: np.ndarray, z: float) -> np.ndarray:
+        """Power iteration keeps the phase of the blurred image that it starts from."""
+        matrices, vector = (
+            taps.at(self._geometry, x, y, z) for taps in (self._projector, self._blurred)
+        )
+        for _ in range(_ITERATIONS):
+            vector = matrices @ (vector / np.linalg.norm(vector, axis=2, keepdims=True).clip(1e-30))
+        value = np.linalg.norm(vector, axis=2)
+        return vector[..., 0] / np.where(value > _CROP, value, np.inf)
+
+
+def _blurred(kspace: np.ndarray) -> Taps:
+    """The image at a low resolution, as a kernel that gives one vector."""
+    peak = np.array(np.unravel_index(np.linalg.norm(kspace, axis=3).argmax(), kspace.shape[:3]))
+    reach = np.minimum(np.minimum(peak, kspace.shape[:3] - peak - 1), 4)
+    block = kspace[tuple(slice(at - n, at + n + 1) for at, n in zip(peak, reach, strict=True))]
+    for axis, n in enumerate(reach):
+        block = block * np.expand_dims(
+            np.hanning(2 * n + 3)[1:-1], [a for a in range(4) if a != axis]
+        )
+    offsets = reach[:2] - np.argwhere(np.ones(block.shape[:2], bool))
+    return Taps(
+        offsets, block[:, :, ::-1].reshape(len(offsets), *block.shape[2:], 1).astype(np.complex64)
+    )

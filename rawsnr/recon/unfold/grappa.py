@@ -1,0 +1,69 @@
+"""GRAPPA (Griswold 2002, doi:10.1002/mrm.10171) on a 2D or 3D lattice."""
+
+import numpy as np
+
+from rawsnr.recon.unfold.taps import Taps, anchors_of, normal_matrix, patches, solve, to_kspace
+from rawsnr.sampling.slab_lattice import Lattice
+
+_SLAB_COLUMNS, _SLAB_EQUATIONS = 32, 10_000  # the centre holds nearly all the energy
+_SLAB_SOURCES = 6
+
+
+class GrappaFit:
+    """The normal equations, which can be solved at any regularisation."""
+
+    def __init__(self, hybrid: np.ndarray, lattice: Lattice) -> None:
+        """`hybrid` is the whitened reference, as (partition, row, x, channel)."""
+        is_slab = len(hybrid) > 1
+        kspace = to_kspace(hybrid.astype(complex), _SLAB_COLUMNS if is_slab else None)
+        self._reach = reach = min(2 if is_slab else 3, (kspace.shape[2] - 1) // 4)
+        self._n_channels, self._problems = hybrid.shape[3], []
+        for sources, targets in (
+            _slab_shapes(lattice, kspace.shape) if is_slab else _shapes(lattice)
+        ):
+            most = _SLAB_EQUATIONS // kspace.shape[2] if is_slab else None
+            anchors = anchors_of(kspace, np.r_[sources, targets], most)
+            known = patches(kspace, anchors, sources, reach, reach)
+            cross = known.conj().T @ patches(kspace, anchors, targets, reach, 0)
+            self._problems.append((sources, targets, normal_matrix(known), cross))
+
+    def taps(self, regularization: float, whitener: np.ndarray) -> Taps:
+        """For the channels as they were before the whitener."""
+        count, width = self._n_channels, 2 * self._reach + 1
+        offsets, weights = [], []
+        for sources, targets, normal, cross in self._problems:
+            found = solve(normal, cross, regularization).reshape(
+                len(sources), width, count, len(targets), count
+            )
+            weights.append(found.transpose(0, 3, 1, 4, 2).reshape(-1, width, count, count))
+            offsets.append((sources[:, None] - targets).reshape(-1, 2))
+        filling = np.linalg.pinv(whitener) @ np.concatenate(weights) @ whitener
+        acquired = np.zeros((1, *filling.shape[1:]))
+        acquired[0, self._reach] = np.eye(count)
+        return Taps(
+            np.vstack([(0, 0), *offsets]), np.concatenate([acquired, filling]).astype(np.complex64)
+        )
+
+
+def _shapes(lattice: Lattice) -> list[tuple[np.ndarray, np.ndarray]]:
+    # Four source rows gain a few percent at best, and fail where the reference is short for them.
+    rows = np.arange(lattice.rows + 1)
+    points = np.c_[0 * rows, rows]
+    return [(points[[0, -1]], points[1:-1])]
+
+
+def _slab_shapes(lattice: Lattice, shape: tuple[int, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each kind of missing point, the acquired ones around it."""
+    reach = np.minimum(
+        np.maximum([lattice.partitions, lattice.rows], 2), (np.array(shape[:2]) - 1) // 2
+    )
+    near = np.argwhere(np.ones(2 * reach + 1, bool)) - reach
+    # A slab has fewer coil elements across it than along it, so partitions count as further apart.
+    distance = np.hypot(1.05 * near[:, 0], near[:, 1])
+    shapes = []
+    for missing in np.argwhere(np.ones((lattice.partitions, lattice.rows), bool))[1:]:
+        acquired = np.flatnonzero(lattice.residue(*(near + missing).T[::-1]) == 0)
+        nearest = acquired[np.argsort(distance[acquired], kind="stable")]
+        limit = distance[nearest[: _SLAB_SOURCES - 1][-1]] + 1e-6
+        shapes.append((near[nearest[distance[nearest] <= limit]], np.zeros((1, 2), int)))
+    return shapes

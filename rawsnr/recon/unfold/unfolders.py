@@ -1,0 +1,123 @@
+"""What one slice needs to build its matrices. It is small, so it can travel to a task."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rawsnr.recon.steps import Unfolding
+from rawsnr.recon.unfold.espirit import Sensitivities
+from rawsnr.recon.unfold.taps import Geometry, Taps
+
+_COLUMNS_AT_ONCE = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """Where a slice lies in what was acquired."""
+
+    geometry: Geometry
+    z: float = 0  # in a slab, in voxels from its centre
+    shift: float = 0.0  # of its band, in cycles per row
+    turn: np.ndarray | None = None  # along x, removes its own ghost from the forward lines
+
+    @property
+    def rows(self) -> float:
+        """The slice's voxel y shows in the collapsed image at y less this."""
+        return self.geometry.sign * self.shift * self.geometry.phase_axis.period
+
+    @property
+    def line_shift(self) -> float:
+        """A shift that is no roll of the image has to be taken out of the lines."""
+        return 0.0 if self.geometry.whole_rows(self.rows) is not None else self.shift
+
+    @property
+    def turns(self) -> np.ndarray:
+        """(polarity, x)."""
+        turn = self.turn
+        return (
+            np.ones((1, self.geometry.n_columns)) if turn is None else np.array([turn, turn.conj()])
+        )
+
+    def sources(self) -> np.ndarray:
+        """(x, y): the voxel of the source image that each is made from."""
+        x, y = self.geometry.positions
+        voxels = np.arange(len(x) * len(y)).reshape(len(x), len(y))
+        return np.roll(voxels, self.geometry.whole_rows(self.rows) or 0, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class GrappaUnfolder:
+    place: Place
+    in_plane: Taps | None
+    through: list[Taps]  # the split-slice kernel of each target polarity
+
+    def matrices(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """(x, y, out, in) at positions from the centre."""
+        place, geometry = self.place, self.place.geometry
+        filling = self.in_plane.at(geometry, x, y, place.z) if self.in_plane else None
+        if not self.through:
+            assert filling is not None
+            return filling
+        turns = place.turns[:, x + geometry.n_columns // 2, None, None, None].astype(np.complex64)
+        separating = self.through[0].at(geometry, x, y - place.rows)
+        separating *= turns[0]
+        for taps, turn in zip(self.through[1:], turns[1:], strict=True):
+            separating += turn * taps.at(geometry, x, y - place.rows)
+        return separating if filling is None else filling @ separating
+
+    def step(self) -> Unfolding:
+        x, y = self.place.geometry.positions
+        size = _COLUMNS_AT_ONCE * (4 if not self.through else 1)
+        for first in range(0, len(x), size):
+            part = self.matrices(x[first : first + size], y)
+            if not first:
+                matrices = np.empty((len(x), *part.shape[1:]), np.complex64)
+            matrices[first : first + size] = part
+        return Unfolding(matrices.reshape(-1, *matrices.shape[2:]), self.place.sources().ravel())
+
+
+@dataclass(frozen=True, eq=False)
+class SenseUnfolder:
+    """SENSE (Pruessmann 1999), for all bands, lattice aliases and ghosts at once."""
+
+    place: Place
+    bands: list[tuple[Place, Sensitivities]]  # its own first
+    whitener: np.ndarray
+    regularization: float
+    witness: GrappaUnfolder | None = None  # gives channel images that the maps did not shape
+
+    def step(self) -> Unfolding:
+        own, geometry = self.place, self.place.geometry
+        n_sides, period = len(own.turns), geometry.phase_axis.period
+        columns = []
+        for place, maps in self.bands:
+            for ghost in range(n_sides):
+                # Each polarity alone has every second line, and folds twice as often.
+                signs = place.turns.conj() * np.array([1, 1 - 2 * ghost])[:n_sides, None]
+                for along_y, along_z in geometry.lattice.aliases():
+                    rows = (
+                        place.rows
+                        - own.rows
+                        + period * (along_y + ghost / (2 * geometry.lattice.rows))
+                    )
+                    found = maps.at(rows, own.z + along_z * geometry.partition_axis.period)
+                    columns.append(
+                        signs.T[:, None, :, None].astype(np.complex64) * found[:, :, None]
+                    )
+        x, y = geometry.positions
+        encoding = np.stack(columns, axis=-1).reshape(len(x) * len(y), -1, len(columns))
+        normal = (encoding.conj().mT @ encoding).astype(complex)
+        normal += max(self.regularization, 1e-7) * n_sides * np.eye(len(columns))
+        first = np.linalg.solve(normal, np.eye(len(columns))[0]).astype(np.complex64)
+        rows = (encoding @ first[..., None]).conj().reshape(len(first), n_sides, -1)
+        # In the units of the root sum of squares.
+        scale = np.linalg.norm(
+            encoding[:, : len(self.whitener), 0] @ np.linalg.pinv(self.whitener).T, axis=1
+        )
+        rows = (rows @ self.whitener) * (geometry.lattice.factor * n_sides * scale)[:, None, None]
+        return Unfolding(
+            rows.reshape(len(rows), 1, -1).astype(np.complex64), own.sources().ravel(), scale**2
+        )
+
+
+Unfolder = GrappaUnfolder | SenseUnfolder
