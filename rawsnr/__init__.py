@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from rawsnr.io.raw import open_scan
     from rawsnr.scan.model import Scan
     from rawsnr.simulate.run import SimulatedRun, simulate_run
+    from rawsnr.workflows.bids import export_bids
     from rawsnr.workflows.fit import fit_models
     from rawsnr.workflows.kappa import fit_kappa
     from rawsnr.workflows.noise import estimate_noise
@@ -31,6 +32,7 @@ __all__ = [
     "analyze_pnc",
     "compare_weights",
     "estimate_noise",
+    "export_bids",
     "fit_kappa",
     "fit_models",
     "measure_snr",

@@ -72,10 +72,8 @@ def build_app(arguments: Sequence[str]) -> typer.Typer:
 
 
 def _runner(name: str, command: Command) -> Any:
-    workflow = getattr(
-        import_module(f"rawsnr.{'cli' if name == 'simulate' else 'workflows'}.{name}"),
-        command.function,
-    )
+    module = import_module(f"rawsnr.{'cli' if name == 'simulate' else 'workflows'}.{name}")
+    workflow = getattr(module, command.function)
     own = parameters(workflow)
 
     def call(given: dict[str, Any], stack: ExitStack, quiet: bool) -> Any:
@@ -92,7 +90,9 @@ def _runner(name: str, command: Command) -> Any:
 
     def save(output: Path | None, no_report: bool, force: bool, quiet: bool, **given: Any) -> None:
         if output is not None:
-            check_destination(output, force)
+            module.check_free(output, force, given) if name == "bids" else check_destination(
+                output, force
+            )
         with ExitStack() as stack:
             result = call(given, stack, quiet)
             if output is not None:

@@ -18,6 +18,7 @@ PANELS = {
         ),
         "noise": Command("estimate_noise", "Measure the channels' noise covariance and spectrum."),
         "recon": Command("reconstruct", "Reconstruct the image series."),
+        "bids": Command("export_bids", "Reconstruct a run into a BIDS dataset."),
         "snr": Command("measure_snr", "Map SNR₀ in true SNR units, with SNR′₀, κ and tSNR."),
     },
     "Time series": {

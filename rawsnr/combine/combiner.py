@@ -42,6 +42,11 @@ class Combiner:
             return sum_of_magnitudes(real_view(image), self.values)
         return weighted_magnitude(image, self.values)
 
+    def phase(self, image: np.ndarray) -> np.ndarray:
+        """Of wᴴx, for complex weights."""
+        assert self.values is not None
+        return np.angle(np.vecdot(self.values, image))
+
     def linear_weights(self, signal: np.ndarray) -> np.ndarray:
         """The complex weights that the combine amounts to near a signal."""
         if self.values is None:
@@ -53,7 +58,8 @@ class Combiner:
             return self.values * np.exp(1j * np.angle(signal))
         return np.broadcast_to(self.values, signal.shape).astype(complex)
 
-    def thermal(self, data: SliceData, mean_square: np.ndarray) -> Thermal:
+    def thermal(self, data: SliceData, mean_square: np.ndarray | None) -> Thermal:
+        """Only weights on magnitudes need the mean of M²."""
         noise, weights = data.noise, self.linear_weights(data.signal)
         variance = noise.variance(weights)
         floor, floor_variance = variance, variance**2
@@ -62,11 +68,12 @@ class Combiner:
             power = self.apply(data.signal.astype(np.complex64)).astype(float) ** 2
             variance = _without_stray_noise(data, variance, power, floor, floor_variance)
         elif self.kind == "magnitude":
+            assert mean_square is not None
             floor = mean_square - np.abs(np.vecdot(weights, data.signal)) ** 2
         elif np.isfinite(self.fitted_volumes):
             # Weights fitted to these volumes also line up with part of their noise.
             scale = noise.variance(weights, unfolded=False) / noise.gain
-            whole = scale * noise.power_moments(noise.whitener)[0]
+            whole = scale * noise.power_moments(noise.whitener, with_variance=False)[0]
             floor = variance + (whole - variance) / self.fitted_volumes
         return Thermal(weights, np.sqrt(variance.clip(0) / 2), floor, floor_variance)
 

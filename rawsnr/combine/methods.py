@@ -31,6 +31,7 @@ class Method:
     needs_noise: bool = False
     fits_time_series: bool = False  # its tSNR on the same volumes is optimistic
     stored: Weights | None = None
+    by_slice: list[np.ndarray] | None = None
 
     @property
     def may_use_covariance(self) -> bool:
@@ -57,6 +58,8 @@ class Method:
         n_channels = series.n_channels
         if self.make is not None:
             return [self.make] * len(slices)
+        if self.by_slice is not None:
+            return [partial(_fixed, "complex", each) for each in self.by_slice]
         if self.name == "birdcage":
             middle = len(slices) // 2
             shared = fitted.birdcage_weights(SliceData(slices[middle].open(), design, middle))
@@ -86,6 +89,10 @@ def _whitened_rss(data: SliceData, voxels: np.ndarray) -> Combiner:
 def _optimal(data: SliceData, voxels: np.ndarray) -> Combiner:
     weights, n_images = fitted.optimal_weights(data)
     return Combiner("complex", weights.astype(np.complex64), n_images)
+
+
+def _for_phase(data: SliceData, voxels: np.ndarray) -> Combiner:
+    return Combiner("complex", fitted.phase_weights(data).astype(np.complex64))
 
 
 def _tsnr_optimal(data: SliceData, voxels: np.ndarray) -> Combiner:
@@ -162,6 +169,23 @@ def for_combined_images(method: Method, series: Series) -> Method:
         "image. Use --unfold grappa.",
     )
     return Method("sense", _rss)
+
+
+def with_phase(method: Method) -> Method:
+    """A combine that is linear, so that the image has a phase."""
+    if method.name in ("rss", "optimal", "sense"):
+        return Method("smooth-optimal", _for_phase)
+    require(
+        method.name not in ("whitened-rss", "starc")
+        and (method.stored is None or method.stored.kind == "complex"),
+        f"--combine {method.name} takes magnitudes, and has no phase. Leave it out with --phase.",
+    )
+    return method
+
+
+def held_fixed(method: Method, by_slice: list[np.ndarray]) -> Method:
+    """The complex weights that a method has found, for another echo."""
+    return Method(method.name, by_slice=by_slice)
 
 
 def _channel(wanted: str, series: Series) -> int:

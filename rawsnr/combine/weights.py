@@ -1,5 +1,7 @@
 """Weights from a slice's statistics, as (voxel, channel)."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from rawsnr.noise.image import voxel_chunks
@@ -8,7 +10,7 @@ from rawsnr.stats.slice_statistics import SliceData
 
 WALSH_BELOW_VOLUMES = 8
 WALSH_VOXELS = 9
-_BIRDCAGE_REACH = 2
+_BIRDCAGE_REACH = _PHASE_BLURS = 2
 _TRACY_WIDOM_999 = 3.27
 
 
@@ -34,8 +36,22 @@ def optimal_weights(data: SliceData) -> tuple[np.ndarray, float]:
     """Ψ₀⁻¹S, and the number of images whose mean gave S."""
     signal, n_volumes = data.signal, data.design.n_volumes
     if n_volumes < WALSH_BELOW_VOLUMES:
-        signal, n_volumes = _walsh(data), n_volumes * WALSH_VOXELS
+        signal, n_volumes = _walsh(data, data.noise.solve), n_volumes * WALSH_VOXELS
     return unit_gain(data.noise.solve(signal), signal), n_volumes
+
+
+def phase_weights(data: SliceData) -> np.ndarray:
+    """Smooth optimal weights that have the phase of the blurred signal.
+
+    Every channel's phase has singularities. They are in the blurred signal too, and cancel.
+    """
+    solve = data.noise.solve if data.source.noise else np.asarray
+    direction, blurred = _walsh(data, solve), data.signal.reshape(*data.source.shape, -1)
+    for _ in range(_PHASE_BLURS):
+        blurred = np.sum(neighbourhood(blurred), axis=0)
+    weights = unit_gain(solve(direction), direction)
+    turns = np.angle(np.vecdot(weights, blurred.reshape(weights.shape)))
+    return weights * np.exp(1j * turns)[:, None]
 
 
 def neighbourhood(values: np.ndarray) -> list[np.ndarray]:
@@ -44,12 +60,12 @@ def neighbourhood(values: np.ndarray) -> list[np.ndarray]:
     return [padded[i : i + len(values), j : j + values.shape[1]] for i, j in np.ndindex(3, 3)]
 
 
-def _walsh(data: SliceData) -> np.ndarray:
+def _walsh(data: SliceData, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """The dominant direction of each 3×3 neighbourhood, by power iteration (Walsh 2000)."""
     signal = data.signal.reshape(*data.source.shape, -1)
     neighbours, direction = neighbourhood(signal), signal
     for _ in range(4):
-        weights = data.noise.solve(direction)
+        weights = solve(direction)
         direction = np.sum([np.vecdot(n, weights)[..., None] * n for n in neighbours], axis=0)
         direction /= np.linalg.norm(direction, axis=-1, keepdims=True).clip(1e-300)
     return direction.reshape(data.signal.shape)

@@ -24,6 +24,7 @@ class Analysis:
     series: Scratch | None = None
     channel_images: Scratch | None = None
     extras: list[Any] = field(default_factory=list)  # by slice
+    phase: Scratch | None = None
 
     @property
     def amplitude(self) -> np.ndarray:

@@ -99,6 +99,13 @@ class Result:
 
         Earlier results in the folder are replaced only with `force`.
         """
+        writers = self._writers(self.summary, report)
+        write_results(Path(directory), writers, self._contents.command, self._read(), force)
+
+    def _read(self) -> list[str]:
+        return [*self._contents.inputs, *_texts(self._contents.settings)]
+
+    def _writers(self, summary: dict[str, Any], report: bool) -> dict[str, Writer]:
         from rawsnr.io.nifti import write_map
 
         contents = self._contents
@@ -108,7 +115,7 @@ class Result:
             if name in contents.grids
         }
         writers |= contents.writers
-        summary = self.summary | {"files": [*writers, *["report.html"] * report, SUMMARY]}
+        summary = summary | {"files": [*writers, *["report.html"] * report, SUMMARY]}
         if report:
             from rawsnr.report.material import Material
             from rawsnr.report.page import write_report
@@ -116,8 +123,7 @@ class Result:
             material = Material(summary, self.maps, contents.grids, self.arrays)
             writers["report.html"] = partial(write_report, material)
         writers[SUMMARY] = lambda path: path.write_text(summaries.to_json(summary), "utf-8")
-        read = [*contents.inputs, *_texts(contents.settings)]
-        write_results(Path(directory), writers, contents.command, read, force)
+        return writers
 
 
 def _texts(value: Any) -> list[str]:

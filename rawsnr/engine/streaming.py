@@ -9,11 +9,11 @@ import numpy as np
 from rawsnr.combine.methods import Method
 from rawsnr.engine.analysis import Analysis
 from rawsnr.engine.run import Run
-from rawsnr.engine.unit import Maps, SliceTask, Wanted, run_unit
+from rawsnr.engine.unit import MATRIX_BYTES, Maps, SliceTask, Wanted, run_unit
 from rawsnr.errors import require
 from rawsnr.io.images import ImageSeries
 from rawsnr.io.scratch import Scratch
-from rawsnr.recon.slices import batches_of, units_of
+from rawsnr.recon.slices import units_of
 from rawsnr.runtime.parallel import Workers
 from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.magnitude import MagnitudeStatistics
@@ -54,25 +54,26 @@ def _stream_raw(
     source, design = run.series, run.design
     slices = source.slices(workers)
     makers = method.for_run(source, slices, design, warnings)
-    replicas = source.slices(workers, wanted.replicas) if wanted.replicas else None
+    replicas = source.slices(workers, wanted.replicas) if wanted.replicas else [None] * len(slices)
     channels = None
     if wanted.channel_images:
         shape = (source.n_channels, len(stored), *run.grid.shape[::-1])
         channels = Scratch(shape, np.complex64)
+    phase = Scratch(series.shape, np.float32) if series and wanted.phase else None
     tasks = [
-        SliceTask(each, design, stored, z, make, wanted, series, channels, replicas and replicas[z])  # type: ignore[arg-type]
+        SliceTask(each, design, stored, z, make, wanted, series, channels, replicas[z], phase)
         for z, (each, make) in enumerate(zip(slices, makers, strict=True))
     ]
     size = slices[0].working_bytes
     if wanted.covariance or method.may_use_covariance:
         size += covariance_bytes(slices[0].n_voxels, 2 * slices[0].n_channels, design)
     units = [[tasks[z] for z in unit] for unit in units_of(slices)]
-    size += (len(batches_of([each.source for each in units[0]])[0]) - 1) * slices[0].matrix_bytes
+    size += min((len(units[0]) - 1) * slices[0].matrix_bytes, MATRIX_BYTES // 2)
     done = workers.run(stage, [partial(run_unit, unit) for unit in units], size)
     outcomes = [outcome for _, outcome in sorted(item for each in done for item in each.items())]
     maps = stack_slices([outcome.maps for outcome in outcomes], run)
     traces, extras = zip(*((outcome.trace, outcome.extra) for outcome in outcomes), strict=True)
-    return Analysis(run, maps, list(traces), series, channels, list(extras))
+    return Analysis(run, maps, list(traces), series, channels, list(extras), phase=phase)
 
 
 def stream_volumes(

@@ -1,22 +1,26 @@
 """The unit of work: slices that alias together, streamed through time into accumulators."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rawsnr.combine.combiner import Thermal
+from rawsnr.combine.combiner import Combiner, Thermal
 from rawsnr.combine.kernels import weighted_magnitude
 from rawsnr.combine.methods import Make
 from rawsnr.io.scratch import Scratch
 from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.slices import Slice, batches_of, stream_unit
+from rawsnr.recon.held import HeldImages
+from rawsnr.recon.slices import Slice, stream_unit
+from rawsnr.recon.steps import Unfolding
 from rawsnr.recon.unfold.leakage import Band, leakage
 from rawsnr.recon.unfold.unfolders import SenseUnfolder
 from rawsnr.stats.design import Design
 from rawsnr.stats.magnitude import MagnitudeStatistics, MotionTrace
 from rawsnr.stats.slice_statistics import SliceData
+
+MATRIX_BYTES = 340 * 2**20  # of the slices that are streamed together
 
 Maps = dict[str, np.ndarray]
 Inspect = Callable[[SliceData, Thermal | None], tuple[Maps, Any]]
@@ -34,6 +38,7 @@ class Wanted:
     covariance: bool = False
     replicas: int = 0
     leakage: bool = False  # for a multiband run
+    phase: bool = False  # of the series; its weights are each slice's extra
     inspect: Inspect | None = None  # further maps, and anything else, from a finished slice
 
 
@@ -58,77 +63,117 @@ class SliceTask:
     series: Scratch | None  # (volume, slice, phase, read)
     channel_images: Scratch | None  # (channel, volume, slice, phase, read)
     replicas: Slice | None
+    phase: Scratch | None = None  # as the series
 
-    def accumulate(self, source: Slice) -> Generator[SliceOutcome | None, np.ndarray, None]:
-        """Is sent each stored volume of the open slice, and answers the last with the outcome."""
-        wanted, data = self.wanted, SliceData(source, self.design, self.index)
-        combiner = self.make(data, np.arange(source.n_voxels))
-        has_thermal = wanted.thermal and source.noise is not None
-        listen = data.listener(wanted.covariance) if has_thermal or wanted.inspect else None
-        rows = {volume: row for row, volume in enumerate(self.design.volumes)}
-        for place, volume in enumerate(self.stored):
-            image = yield None
-            values = combiner.apply(image)
-            self._store(place, values, image)
-            if (row := rows.get(volume)) is None:
-                continue
-            if not row:
-                first = values.reshape(source.shape)
-                statistics = MagnitudeStatistics(self.design, first, wanted.squares)
-            statistics.add(row, values)
-            if listen is not None:
-                listen(image)
-        maps = statistics.maps()
-        thermal = combiner.thermal(data, maps["mean_square"]) if has_thermal else None
-        if thermal is not None:
-            maps |= self._thermal_maps(source, data, thermal)
-        further, extra = wanted.inspect(data, thermal) if wanted.inspect else ({}, None)
-        if isinstance(source.unfolder, SenseUnfolder):  # its maps leave air out
-            maps = {k: np.where(maps["mean"] > 0, v, np.nan) for k, v in maps.items()}
-        band = self._band(source, data, thermal) if thermal and wanted.leakage else None
-        yield SliceOutcome(maps | further, statistics.trace(), extra, band)
 
-    def _band(self, source: Slice, data: SliceData, thermal: Thermal) -> Band:
-        unfolder, matrices, signal = source.unfolder, data.noise.unfolding, data.signal
-        assert unfolder is not None and matrices is not None
-        gain = np.vecdot(thermal.weights, signal)
-        weights = (thermal.weights * np.exp(1j * np.angle(gain))[:, None]).astype(np.complex64)
-        if isinstance(unfolder, SenseUnfolder) and unfolder.witness is not None:
-            seen = replace(source, steps=(*source.steps[:-1], unfolder.witness.step()))
-            signal = next(seen.volumes(self.design.volumes[:1]))
-        rows = (weights.conj()[:, None] @ matrices)[:, 0]
-        return Band(unfolder.place, signal.astype(np.complex64), rows, np.abs(gain))
+class _Accumulator:
+    """Takes each stored volume of `streamed`."""
 
-    def _store(self, row: int, values: np.ndarray, image: np.ndarray) -> None:
-        shape = self.source.shape
-        if self.series is not None:
-            self.series.write((row, self.index), values.reshape(shape).T)
-        if self.channel_images is not None:
+    def __init__(self, task: SliceTask, source: Slice, held: HeldImages) -> None:
+        self.task, wanted = task, task.wanted
+
+        def mean() -> np.ndarray:
+            return source.through_steps(held.mean[None].astype(np.complex64))[0].astype(complex)
+
+        self.streamed = source = replace(source, images=held)
+        data = SliceData(source, task.design, task.index, mean)
+        self._combiner = combiner = task.make(data, np.arange(source.n_voxels))
+        self._rows = {volume: row for row, volume in enumerate(task.design.volumes)}
+        self._place, self._noise = 0, _Noise({}, None, None)
+        self._extra = combiner.values if wanted.phase else None
+        self._data: SliceData | None = data
+        self._listen = None
+        last = source.steps[-1] if source.steps else None
+        needs_channels = wanted.channel_images or wanted.inspect is not None
+        if isinstance(last, Unfolding) and combiner.kind == "complex" and not needs_channels:
+            # The weights join the unfolding, whose matrices are then done with.
+            assert combiner.values is not None
+            self._noise, self._data = _noise_of(task, source, data, combiner, None), None
+            steps = *source.steps[:-1], last.combined(combiner.values)
+            self.streamed = replace(source, steps=steps, noise=None, n_channels=1)
+            self._combiner = Combiner("complex", np.ones(1, np.complex64))
+        elif wanted.inspect or (wanted.thermal and source.noise is not None):
+            self._listen = data.listener(wanted.covariance)
+
+    def add(self, image: np.ndarray) -> None:
+        task, values, shape = self.task, self._combiner.apply(image), self.streamed.shape
+        place, self._place = self._place, self._place + 1
+        if task.series is not None:
+            task.series.write((place, task.index), values.reshape(shape).T)
+        if task.phase is not None:
+            task.phase.write((place, task.index), self._combiner.phase(image).reshape(shape).T)
+        if task.channel_images is not None:
             for channel, plane in enumerate(image.reshape(*shape, -1).T):
-                self.channel_images.write((channel, row, self.index), plane)
+                task.channel_images.write((channel, place, task.index), plane)
+        if (row := self._rows.get(task.stored[place])) is None:
+            return
+        if not row:
+            first = values.reshape(shape)
+            self._statistics = MagnitudeStatistics(task.design, first, task.wanted.squares)
+        self._statistics.add(row, values)
+        if self._listen is not None:
+            self._listen(image)
 
-    def _thermal_maps(self, source: Slice, data: SliceData, thermal: Thermal) -> Maps:
-        maps = {"sd": thermal.sd, "floor": thermal.floor, "floor_variance": thermal.floor_variance}
-        if source.unfolder is not None:
-            # Zero-filled images hold 1/R of the noise power of a fully sampled scan.
-            folded = data.noise.variance(thermal.weights, unfolded=False)
-            with np.errstate(invalid="ignore", divide="ignore"):
-                maps["gfactor"] = (
-                    np.sqrt(data.noise.variance(thermal.weights) / folded) / source.acceleration
-                )
-        if self.replicas is not None:
-            count, weights = self.wanted.replicas, thermal.weights.astype(np.complex64)
-            draws = replace(source, images=self.replicas.images).volumes(range(count))
-            power = sum(weighted_magnitude(draw, weights).astype(float) ** 2 for draw in draws)
-            maps["replica_sd"] = np.sqrt(power / (2 * count))
-        return maps
+    def outcome(self) -> SliceOutcome:
+        task, data, noise = self.task, self._data, self._noise
+        maps, further, extra = self._statistics.maps(), Maps(), self._extra
+        if data is not None:
+            noise = _noise_of(task, self.streamed, data, self._combiner, maps["mean_square"])
+            if task.wanted.inspect:
+                further, extra = task.wanted.inspect(data, noise.thermal)
+        maps |= noise.maps
+        if isinstance(task.source.unfolder, SenseUnfolder):  # its maps leave air out
+            maps = {k: np.where(maps["mean"] > 0, v, np.nan) for k, v in maps.items()}
+        return SliceOutcome(maps | further, self._statistics.trace(), extra, noise.band)
+
+
+class _Noise(NamedTuple):
+    maps: Maps
+    thermal: Thermal | None
+    band: Band | None
+
+
+def _noise_of(
+    task: SliceTask,
+    source: Slice,
+    data: SliceData,
+    combiner: Combiner,
+    mean_square: np.ndarray | None,
+) -> _Noise:
+    if not task.wanted.thermal or source.noise is None:
+        return _Noise({}, None, None)
+    thermal = combiner.thermal(data, mean_square)
+    maps = {"sd": thermal.sd, "floor": thermal.floor, "floor_variance": thermal.floor_variance}
+    if source.unfolder is not None:
+        # Zero-filled images hold 1/R of the noise power of a fully sampled scan.
+        unfolded, folded = (data.noise.variance(thermal.weights, each) for each in (True, False))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            maps["gfactor"] = np.sqrt(unfolded / folded) / source.acceleration
+    if task.replicas is not None:
+        count, weights = task.wanted.replicas, thermal.weights.astype(np.complex64)
+        draws = replace(source, images=task.replicas.images).volumes(range(count))
+        power = sum(weighted_magnitude(draw, weights).astype(float) ** 2 for draw in draws)
+        maps["replica_sd"] = np.sqrt(power / (2 * count))
+    return _Noise(maps, thermal, _band(source, data, thermal) if task.wanted.leakage else None)
+
+
+def _band(source: Slice, data: SliceData, thermal: Thermal) -> Band:
+    unfolder, matrices, signal = source.unfolder, data.noise.unfolding, data.signal
+    assert unfolder is not None and matrices is not None
+    gain = np.vecdot(thermal.weights, signal)
+    weights = (thermal.weights * np.exp(1j * np.angle(gain))[:, None]).astype(np.complex64)
+    if isinstance(unfolder, SenseUnfolder) and unfolder.witness is not None:
+        seen = replace(source, steps=(*source.steps[:-1], unfolder.witness.step()))
+        signal = next(seen.volumes(data.design.volumes[:1]))
+    rows = (weights.conj()[:, None] @ matrices)[:, 0]
+    return Band(unfolder.place, signal.astype(np.complex64), rows, np.abs(gain))
 
 
 def run_unit(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:
     """By slice. It is picklable with its tasks, and safe to run twice."""
     outcomes: dict[int, SliceOutcome] = {}
-    for batch in batches_of([task.source for task in tasks]):
-        outcomes |= _run_batch([tasks[place] for place in batch])
+    for key in dict.fromkeys(id(task.source.images) for task in tasks):
+        outcomes |= _run_alike([task for task in tasks if id(task.source.images) == key])
     bands = [each.band for each in outcomes.values() if each.band]
     if bands:
         images, example = tasks[0].source.images, tasks[0].source.example
@@ -141,10 +186,19 @@ def run_unit(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:
     return {index: replace(each, band=None) for index, each in outcomes.items()}
 
 
-def _run_batch(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:
-    unit = [task.source.open() for task in tasks]
-    sinks = [task.accumulate(source) for task, source in zip(tasks, unit, strict=True)]
-    outcomes = [next(sink) for sink in sinks]
-    for place, image in stream_unit(unit, tasks[0].stored):
-        outcomes[place] = sinks[place].send(image)
-    return {task.index: each for task, each in zip(tasks, outcomes, strict=True) if each}
+def _run_alike(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:
+    """Slices that share their source read it together, as far as their matrices fit in memory."""
+    outcomes, batch, held = dict[int, SliceOutcome](), [], None
+    for task in tasks:
+        source = task.source.open()
+        assert not isinstance(source.images, HeldImages)
+        held = held or HeldImages(source.images, task.design.volumes)
+        batch.append(_Accumulator(task, source, held))
+        del source
+        taken = sum(each.streamed.matrix_bytes for each in batch)
+        if task is tasks[-1] or taken + task.source.matrix_bytes > MATRIX_BYTES:
+            for place, image in stream_unit([each.streamed for each in batch], task.stored):
+                batch[place].add(image)
+            outcomes |= {each.task.index: each.outcome() for each in batch}
+            batch = []
+    return outcomes

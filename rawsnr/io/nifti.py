@@ -1,5 +1,6 @@
 """Maps and series, written as NIfTI."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import nibabel
@@ -32,9 +33,18 @@ def write_map(values: np.ndarray, grid: Grid, path: Path) -> None:
         file.write(values.astype(np.float32).tobytes("F"))
 
 
-def write_series(scratch: Scratch, shape: tuple[int, ...], grid: Grid, path: Path) -> None:
-    """Compress a scratch array, whose axes are those of `shape` in reverse."""
+def write_series(
+    scratch: Scratch,
+    shape: tuple[int, ...],
+    grid: Grid,
+    path: Path,
+    volumes: Iterable[int] | None = None,
+) -> None:
+    """Compress a scratch array or some of its volumes. Its axes are those of `shape`, reversed."""
     threads = min(usable_cores(), 8)
     with igzip_threaded.open(path, "wb", compresslevel=1, threads=threads) as file:
         file.write(_header(shape, scratch.dtype, grid))
-        scratch.copy_to(file)
+        if volumes is None:
+            scratch.copy_to(file)
+        for volume in () if volumes is None else volumes:
+            file.write(scratch.read((volume,)).tobytes())

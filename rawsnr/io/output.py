@@ -91,6 +91,22 @@ def write_results(
         _move_all(moves + [(new / name, directory / name) for name in writers])
 
 
+def write_tree(
+    directory: Path, writers: dict[str, Writer], replaced: Collection[Path], inputs: Collection[str]
+) -> None:
+    """Add files at any depth to a folder and take `replaced` away: all of that, or nothing."""
+    for path in set(map(Path.resolve, replaced)) & {Path(name).resolve() for name in inputs}:
+        raise RawSnrError(f"{path} is an input, and would be replaced. Choose another folder.")
+    with _staging(directory, _nearest_existing(directory)) as folder:
+        moves = [(path, folder / f"old-{index}") for index, path in enumerate(replaced)]
+        for index, (name, write) in enumerate(writers.items()):
+            write(staged := folder / f"{index}-{Path(name).name}")
+            moves.append((staged, directory / name))
+        for name in writers:
+            (directory / name).parent.mkdir(parents=True, exist_ok=True)
+        _move_all(moves)
+
+
 def _earlier_files(directory: Path, command: str) -> list[str]:
     """What an earlier run of the same command wrote: left behind, it would pass for current."""
     with suppress(OSError, ValueError, TypeError, KeyError):

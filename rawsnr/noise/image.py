@@ -59,7 +59,9 @@ class ImageNoise:
         unfolding = self.unfolding[voxels].astype(complex)
         return gain * (unfolding @ self._of_source @ unfolding.conj().mT)
 
-    def power_moments(self, whitener: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def power_moments(
+        self, whitener: np.ndarray | None = None, with_variance: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
         """P = tr Ψ and Q = tr Ψ²: the mean and variance of a noise-only sum of squares."""
         if self.unfolding is None:
             matrix = self.covariance
@@ -67,12 +69,16 @@ class ImageNoise:
             return matrix.trace().real * self.gain, np.sum(np.abs(matrix) ** 2) * self.gain**2
         # Single precision is twice as fast, and safe once the units are taken out.
         unit, size = self.covariance.real.max(), 1 if whitener is None else np.abs(whitener).max()
-        source, moments = (self._of_source / unit).astype(np.complex64), []
+        powers, vectors = np.linalg.eigh(self.covariance / unit)
+        root, moments = (vectors * np.sqrt(powers.clip(0))).astype(np.complex64), []
+        shares = np.sqrt(np.repeat(self.shares, len(root)), dtype=np.float32)
         for chunk in voxel_chunks(len(self.gain), self.unfolding[0].size):
             rows = self.unfolding[chunk]
             rows = rows if whitener is None else (whitener / size).astype(np.complex64) @ rows
-            matrices = (rows.reshape(-1, len(source)) @ source).reshape(rows.shape) @ rows.conj().mT
-            flat = matrices.reshape(len(rows), -1).view(np.float32)
-            moments.append([np.einsum("vcc->v", matrices).real, np.vecdot(flat, flat)])
+            rows = (rows.reshape(-1, len(root)) @ root).reshape(rows.shape)
+            rows = rows * shares if len(self.shares) > 1 else rows
+            parts = rows, rows @ rows.conj().mT if with_variance else rows[:, :0]
+            flat = (each.reshape(len(rows), each[0].size).view(np.float32) for each in parts)
+            moments.append([np.vecdot(each, each) for each in flat])
         scale, (mean, variance) = self.gain * unit * float(size) ** 2, np.hstack(moments)
         return mean * scale, variance * scale**2

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -15,7 +15,15 @@ from rawsnr.recon.readout import build_readout
 from rawsnr.recon.series import Calibration, Series, as_seen_by
 from rawsnr.recon.steps import Mixing
 from rawsnr.recon.unfold.bands import Bands, find_bands
-from rawsnr.recon.unfold.budget import Change, Probe, strongest
+from rawsnr.recon.unfold.budget import (
+    BUDGET,
+    CYCLING_BUDGET,
+    ROWS,
+    WEAKEST,
+    Change,
+    Probe,
+    strongest,
+)
 from rawsnr.recon.unfold.group import Group, GroupFit, fit_group
 from rawsnr.recon.unfold.references import Reference
 from rawsnr.recon.unfold.unfolders import GrappaUnfolder, Unfolder
@@ -59,7 +67,7 @@ def in_plane_references(series: Series, bands: Bands | None = None) -> list[Refe
             float(bands.in_plane_shift) * (z // len(bands.groups) - bands.origin) if bands else 0.0
         )
         images = replace(series.plain_sources[0], frames=frames, readout=readout, shift=shift)
-        found.append(Reference(replace(images, ghost_known=False, drift=None), trains))
+        found.append(Reference(replace(images, ghost_known=False, drift=None, ghosts=None), trains))
     return found
 
 
@@ -78,7 +86,9 @@ def bands_of(series: Series, warnings: list[str]) -> Bands | None:
         without_ghost(each, 0).hybrid(0, reach)[0]
         for each in single_band(series, None).plain_sources
     ]
-    collapsed = [replace(each, ghost_known=False) for each in series.plain_sources]
+    collapsed = [
+        replace(each, ghost_known=each.ghosts is not None) for each in series.plain_sources
+    ]
     collapsed = [without_ghost(each, plan.example) for each in collapsed]
     in_plane = [
         (rows, lines[0]) for rows, lines in (each.lines() for each in in_plane_references(series))
@@ -232,32 +242,28 @@ def _regularised(
     fits = local.run("", [partial(GroupFit, groups[index]) for index in probed])
     places = _spread(plan.grid.shape[2], _PROBED_SLICES) if plan.is_3d else range(plan.bands)
 
+    @cache
+    def solved(weight: float) -> list[list[GrappaUnfolder]]:
+        return local.run("", [partial(fit.grappa, weight) for fit in fits])
+
     def unfolders(weight: float) -> list[GrappaUnfolder]:
-        return [
-            each[place]
-            for each in local.run("", [partial(fit.grappa, weight) for fit in fits])
-            for place in places
-        ]
+        return [each[place] for each in solved(weight) for place in places]
 
     origins = [(index, place) for index in probed for place in places]
     probes = [
-        _probe(series, groups[index], index, place, each)
-        for (index, place), each in zip(origins, unfolders(1.0), strict=True)
+        _probe(series, groups[index], index, place, each, max(8, ROWS // len(origins)))
+        for (index, place), each in zip(origins, unfolders(WEAKEST), strict=True)
     ]
     change = Change(unfolders, probes, groups[0].whitener)
-    weight = (
-        strongest(change)
-        if series.choices.regularization is None
-        else series.choices.regularization
-    )
-    return (
-        weight,
-        change(weight),
-        {index: fit.grappa(weight) for index, fit in zip(probed, fits, strict=True)},
-    )
+    given = series.choices.regularization
+    budget = min(BUDGET, CYCLING_BUDGET * change.noise) if is_interleaved(plan) else BUDGET
+    weight, found = strongest(change, budget) if given is None else (given, change(given))
+    return weight, found, dict(zip(probed, solved(weight), strict=True))
 
 
-def _probe(series: Series, group: Group, index: int, place: int, unfolder: GrappaUnfolder) -> Probe:
+def _probe(
+    series: Series, group: Group, index: int, place: int, unfolder: GrappaUnfolder, n_rows: int
+) -> Probe:
     plan, source, mixing = series.plan, as_seen_by(group.images, unfolder), Mixing(group.mixing)
     counted = np.arange(plan.n_volumes) if series.counted is None else series.counted
     along_z = series.along_z[place] if plan.is_3d else None
@@ -272,7 +278,9 @@ def _probe(series: Series, group: Group, index: int, place: int, unfolder: Grapp
         unfiltered.source_noise(index, source.split) or _guessed_noise(series, group, source.split)
     )
     covariance = np.kron(np.diag(noise.shares), noise.covariance)
-    return Probe.of(unfolder, mixing.apply(images), covariance, noise.gain[:: plan.phase_axis.size])
+    return Probe.of(
+        unfolder, mixing.apply(images), covariance, noise.gain[:: plan.phase_axis.size], n_rows
+    )
 
 
 def _guessed_noise(series: Series, group: Group, split: bool) -> ImageNoise:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from rawsnr.errors import RawSnrError, require
 from rawsnr.recon.fourier_kernels import Source, navigated_phase, transform_frame, transform_lines
-from rawsnr.recon.readout import Readout
+from rawsnr.recon.readout import PackedReadout, Readout
 from rawsnr.recon.shots import shot_offsets
 from rawsnr.runtime.parallel import stop_if_cancelled
 from rawsnr.runtime.simd import FLOATS, aligned, padded
@@ -36,6 +37,7 @@ class FourierImages:
     shift: float = 0.0  # a multiband shift to take out, in cycles per row
     split: bool = False  # each voxel holds the channels of the forward lines, then of the reversed
     drift: np.ndarray | None = None  # a phase to take out of each image line
+    ghosts: np.ndarray | None = None  # (volume, x): `ghost_turn`, in place of the navigators'
 
     @property
     def n_values(self) -> int:
@@ -95,7 +97,9 @@ class FourierImages:
         numbers, of_line = np.unique(shots.of_line[self.frames.volume(volume)], return_inverse=True)
         places = shots.navigators[numbers]
         with np.errstate(all="ignore"):
-            phase, rate = shot_offsets(self._lines(places.ravel(), 0).reshape(*places.shape, -1))
+            phase, rate = shot_offsets(
+                self._lines(places.ravel(), 0, volume).reshape(*places.shape, -1)
+            )
         return phase[of_line], rate[of_line]
 
     def hybrid(
@@ -107,7 +111,7 @@ class FourierImages:
             places, count = self.frames.places((volume, 0, partition))
             near = places[:count][np.abs(self.frames.entries["row"][places[:count]]) <= reach]
             lines = (
-                self._lines(np.r_[near, places[count:]], len(places) - count)
+                self._lines(np.r_[near, places[count:]], len(places) - count, volume)
                 if len(near)
                 else np.zeros((0, self.shape[0], self.n_channels))
             )
@@ -123,15 +127,30 @@ class FourierImages:
 
     def ghost_turn(self, volume: int) -> np.ndarray:
         """The phase along x that ghost correction gives forward lines, and takes from reversed."""
+        if self.ghosts is not None:
+            return self.ghosts[volume] * self.readout.turn
         places, count = self.frames.places((volume, 0, 0))
         lines = self.frames.entries.take(places[count - 1 :])
-        source = self.locate(lines, self.fetch(lines, None), tuple(self.readout.packed()))
+        source = self.locate(lines, self.fetch(lines, None), self.operator(volume))
         return navigated_phase(source, 1)[0] / self.readout.phase[0] * self.readout.turn
 
-    def _lines(self, places: np.ndarray, n_navigators: int) -> np.ndarray:
+    def _lines(self, places: np.ndarray, n_navigators: int, volume: int) -> np.ndarray:
         lines, count = self.frames.entries.take(places), len(places) - n_navigators
-        source = self.locate(lines, self.fetch(lines, None), tuple(self.readout.packed()))
+        source = self.locate(lines, self.fetch(lines, None), self.operator(volume))
         return transform_lines(source, slice(0, count), navigated_phase(source, count))
+
+    @cached_property
+    def _packed(self) -> PackedReadout:
+        return self.readout.packed()
+
+    def operator(self, volume: int) -> tuple[Any, ...]:
+        """A volume's readout, as the kernels take it."""
+        if self.ghosts is None:
+            return tuple(self._packed)
+        phase, turn = self._packed.phase.copy(), self.ghosts[volume]
+        phase[::2] *= turn
+        phase[1::2] *= turn.conj()
+        return tuple(self._packed._replace(phase=phase))
 
     def fetch(self, lines: np.ndarray, reuse: Block | None) -> Block:
         shape = self.n_channels, self.readout.n_samples
@@ -147,7 +166,6 @@ class _FrameTransform:
 
     def __init__(self, images: FourierImages) -> None:
         self._images = images
-        self._readout = tuple(images.readout.packed())
         self._block: Block | None = None
         self._operators: dict[bytes, list[tuple[np.ndarray, ...]]] = {}
         self._buffer = np.empty(0, np.float32)
@@ -169,7 +187,7 @@ class _FrameTransform:
                 self._operators.clear()
             chosen = [np.flatnonzero(sides == side) for side in range(1 + images.split)]
             self._operators[key] = [self._prepare(rows, each) for each in chosen]
-        source = images.locate(lines, self._block, self._readout)
+        source = images.locate(lines, self._block, images.operator(cell[0]))
         for side, (pairs, waves, hybrid, image) in enumerate(self._operators[key]):
             transform_frame(
                 source, count, factors[start : start + count], pairs, waves, hybrid, image

@@ -13,6 +13,7 @@ from rawsnr.noise.model import NoiseModel
 from rawsnr.recon.apodisation import apodised
 from rawsnr.recon.fourier import FourierImages
 from rawsnr.recon.frequency import Drift
+from rawsnr.recon.ghost_trend import with_ghost_trend
 from rawsnr.recon.image_ghost import without_ghost
 from rawsnr.recon.options import Reconstruction
 from rawsnr.recon.readout import Readout, build_readout
@@ -192,6 +193,9 @@ class Series:
                 known,
                 shift,
             )
+            if plan.bands > 1:
+                counted = np.arange(plan.n_volumes) if self.counted is None else self.counted
+                images = with_ghost_trend(images, counted, plan.example)
             found.append(
                 replace(images, drift=self.drifts[index].of_lines(images))
                 if self.drifts
@@ -243,6 +247,7 @@ class Series:
                     frames=each.frames.repeated(replicas),
                     ghost_known=True,
                     drift=None,
+                    ghosts=None,
                 )
                 for index, each in enumerate(sources)
             ]

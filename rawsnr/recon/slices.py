@@ -8,20 +8,20 @@ import numpy as np
 
 from rawsnr.noise.image import ImageNoise
 from rawsnr.recon.fourier import FourierImages
+from rawsnr.recon.held import HeldImages
 from rawsnr.recon.image_ghost import without_ghost
 from rawsnr.recon.slab import StagedImages
 from rawsnr.recon.steps import Step
 from rawsnr.recon.unfold.unfolders import Unfolder
 
 _UNFOLD_BYTES = 2**26
-_MATRIX_BYTES = 340 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class Slice:
     """Picklable until `open`, which a task calls first."""
 
-    images: FourierImages | StagedImages
+    images: FourierImages | StagedImages | HeldImages
     noise: ImageNoise | None
     n_channels: int  # after all steps
     group: int  # slices that alias together share it
@@ -54,12 +54,16 @@ class Slice:
     def open(self) -> "Slice":
         """The slice with its matrices built and its ghost corrected, if it needs that."""
         opened = self.then(self.unfolder.step()) if self.unfolder else self
-        if isinstance(self.images, StagedImages):
+        if not isinstance(self.images, FourierImages):
             return opened
         return replace(opened, images=without_ghost(self.images, self.example, opened.steps))
 
     def then(self, step: Step) -> "Slice":
         return replace(self, steps=(*self.steps, step), noise=self.noise and step.noise(self.noise))
+
+    def through_steps(self, images: np.ndarray) -> np.ndarray:
+        """Channel images from (volume, voxel, value) source images."""
+        return reduce(lambda data, step: step.apply(data), self.steps, images)
 
     def volumes(self, numbers: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
         """Channel images as (voxel, channel). Each is valid until the next is asked for."""
@@ -72,7 +76,7 @@ def stream_unit(
     """Open slices that share their source, which is read once: each one's place, and its images."""
     source = unit[0].images
     images = source.volumes(map(int, numbers))
-    if not unit[0].steps:
+    if len(unit) == 1 and not unit[0].steps:
         yield from ((0, image) for image in images)
         return
     shape = unit[0].n_voxels, source.n_values
@@ -83,24 +87,10 @@ def stream_unit(
         for target, image in zip(part, images, strict=False):
             target[:] = image
         for place, each in enumerate(unit):
-            done = reduce(lambda data, step: step.apply(data), each.steps, part)
-            yield from ((place, image) for image in done)
+            yield from ((place, image) for image in each.through_steps(part))
 
 
 def units_of(slices: Sequence[Slice]) -> list[list[int]]:
     """The places of slices that alias together, and so are one task's work."""
     groups = dict.fromkeys(each.group for each in slices)
     return [[z for z, each in enumerate(slices) if each.group == group] for group in groups]
-
-
-def batches_of(unit: Sequence[Slice]) -> list[list[int]]:
-    """Places in a unit of slices that share a source, and whose matrices fit in memory together."""
-    by_source: dict[int, list[int]] = {}
-    for place, each in enumerate(unit):
-        by_source.setdefault(id(each.images), []).append(place)
-    most = max(1, _MATRIX_BYTES // max(unit[0].matrix_bytes, 1))
-    return [
-        part.tolist()
-        for own in by_source.values()
-        for part in np.array_split(own, -(-len(own) // most))
-    ]

@@ -25,7 +25,13 @@ class Unfolding:
     full_variance: np.ndarray | None = None  # if it also combines: without folding, at unit gain
 
     def apply(self, images: np.ndarray) -> np.ndarray:
-        return _multiply(self.matrices, self.sources, images)
+        multiply = _multiply if self.matrices.shape[1] > 1 else _multiply_rows
+        return multiply(self.matrices, self.sources, images)
+
+    def combined(self, weights: np.ndarray) -> "Unfolding":
+        """The step that gives wᴴx at once, in one channel."""
+        rows = np.broadcast_to(weights.conj(), self.matrices.shape[:2]).astype(np.complex64)
+        return Unfolding(rows[:, None] @ self.matrices, self.sources)
 
     def noise(self, before: ImageNoise) -> ImageNoise:
         return replace(before, unfolding=self.matrices, full_variance=self.full_variance)
@@ -60,4 +66,21 @@ def _multiply(matrices: np.ndarray, sources: np.ndarray, images: np.ndarray) -> 
         for volume in range(n_volumes):
             for c in range(n_out):
                 products[volume, voxel, c] = after[volume, c]
+    return products
+
+
+@kernel
+def _multiply_rows(matrices: np.ndarray, sources: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """For matrices of one row, which BLAS is slow with."""
+    rows, values = matrices.view(np.float32), images.view(np.float32)
+    products = np.empty((len(images), len(rows), 1), np.complex64)
+    for first in range(0, len(rows), 64):
+        for volume in range(len(images)):
+            for voxel in range(first, min(first + 64, len(rows))):
+                w, x = rows[voxel, 0], values[volume, sources[voxel]]
+                re = im = np.float32(0)
+                for c in range(len(w) // 2):
+                    re += w[2 * c] * x[2 * c] - w[2 * c + 1] * x[2 * c + 1]
+                    im += w[2 * c] * x[2 * c + 1] + w[2 * c + 1] * x[2 * c]
+                products[volume, voxel, 0] = complex(re, im)
     return products

@@ -20,6 +20,7 @@ _GREVE = "Greve et al. 2011, doi:10.1002/mrm.22691"
 # Title, the source of the method, and plots.
 _PAGES: dict[str, tuple[str, str, list[Callable[[Material], list[Picture]]]]] = {
     "noise": ("Thermal noise", "", []),
+    "bids": ("Reconstruction", "", []),
     "recon": ("Reconstruction", "", []),
     "snr": ("Maps in SNR units", _HUTTON, []),
     "kappa": ("κ and λ", _HUTTON, [model_plots.fits]),

@@ -196,6 +196,7 @@ def _raw_files(summary: Summary) -> list[Table]:
 
 _BY_COMMAND: dict[str, list[Callable[[Summary], list[Table]]]] = {
     "noise": [_noise],
+    "bids": [_means],
     "recon": [_means],
     "snr": [_means],
     "kappa": [_validation, _fits, _means],

@@ -30,8 +30,15 @@ class ChannelImages(Protocol):
 class SliceData:
     """Accumulators of an open slice. Each is filled on first use, or during someone's own pass."""
 
-    def __init__(self, source: ChannelImages, design: Design, index: int) -> None:
-        self.source, self.design, self.index = source, design, index
+    def __init__(
+        self,
+        source: ChannelImages,
+        design: Design,
+        index: int,
+        mean: Callable[[], np.ndarray] | None = None,
+    ) -> None:
+        """`mean` is a quicker way to S than a pass over the channel images."""
+        self.source, self.design, self.index, self._mean = source, design, index, mean
         self._signal: SignalMean | None = None
         self._covariance: CovarianceSum | None = None
 
@@ -43,7 +50,8 @@ class SliceData:
 
     def listener(self, covariance: bool) -> Callable[[np.ndarray], object]:
         """A function to call with every kept volume, which fills what is still missing."""
-        if self._covariance is not None or (self._signal is not None and not covariance):
+        has_signal = self._signal is not None or "signal" in vars(self)
+        if self._covariance is not None or (has_signal and not covariance):
             return lambda image: None
         n_voxels, n_channels = self.source.n_voxels, self.source.n_channels
         signal = self._signal = SignalMean(n_voxels, n_channels)
@@ -64,6 +72,8 @@ class SliceData:
 
     @cached_property
     def signal(self) -> np.ndarray:
+        if self._signal is None and self._mean is not None:
+            return self._mean()
         if self._signal is None:
             self._fill(covariance=False)
         assert self._signal is not None

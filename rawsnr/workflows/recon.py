@@ -4,17 +4,14 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from rawsnr.engine.masks import OBJECT, given_regions
+from rawsnr.engine.image_series import image_series
 from rawsnr.engine.options import Combining, Source
-from rawsnr.engine.passes import analyse, single_band_image
 from rawsnr.engine.result import Result
 from rawsnr.engine.study import open_study
-from rawsnr.engine.unit import Wanted
 from rawsnr.errors import require
 from rawsnr.io.detect import PathLike
 from rawsnr.io.nifti import write_series
 from rawsnr.option import takes
-from rawsnr.stats.regions import find_object
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +21,8 @@ class ReconSettings(Combining):
     _: KW_ONLY
     channel_images: bool = False
     """Also write each channel's complex image."""
+    phase: bool = False
+    """Magnitude and phase of one complex combination with fixed weights."""
     weights: PathLike | None = None
     """FILE: Combine with a file from `rawsnr weights`."""
 
@@ -48,15 +47,11 @@ def reconstruct(settings: ReconSettings) -> Result:
     contents = study.contents
     if channel_images:
         study.require_channel_images("--channel-images")
-    given = given_regions(study)
-    wanted = Wanted(thermal=False, series=True, channel_images=channel_images, foreign=True)
-    for analysis, masks in zip(analyse(study, wanted), given, strict=True):
-        run, mean = analysis.run, analysis.raw["mean"]
-        contents.add_maps(
-            {"mean": mean}, run.grid, masks or {OBJECT: find_object(mean)}, run.suffix
-        )
+    for analysis in image_series(study, settings.phase, channel_images):
+        run = analysis.run
         for stem, scratch in (
             ("image", analysis.series),
+            ("phase", analysis.phase),
             ("channel_images", analysis.channel_images),
         ):
             if scratch is not None:
@@ -65,6 +60,4 @@ def reconstruct(settings: ReconSettings) -> Result:
                 contents.maps[name], contents.grids[name] = values, run.grid
                 writer = partial(write_series, scratch, values.shape, run.grid)
                 contents.writers[f"{name}.nii.gz"] = writer
-        if run.series.plan.single_band is not None:
-            contents.add_maps({"sbref": single_band_image(study, run)}, run.grid, {}, run.suffix)
     return Result(contents)

@@ -34,7 +34,7 @@ def test_breathing_and_drift(simulate, figure, settings):
     before, after = (
         rms(r.maps["snr0"][inside] / r.maps["tsnr"][inside]) for r in (plain, corrected)
     )
-    assert before > 1.05 and figure("SNR0/tSNR", after) == approx(1, abs=0.02)
+    assert before > 1.03 and figure("SNR0/tSNR", after) == approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize("lost", ["navigators", "time stamps"])

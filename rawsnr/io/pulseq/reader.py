@@ -100,6 +100,7 @@ class _Description:
         self._scan, self._records, self._playback, self._n_adcs = scan, records, playback, n_adcs
         self._header = replace(
             scan.header,
+            phase_polarity_known=False,  # how the sequence's axes lie on the scanner's is inferred
             pulseq=False,
             ramp=None,
             epi=False,

@@ -12,8 +12,10 @@ import numpy as np
 from rawsnr.recon.unfold.unfolders import GrappaUnfolder
 
 BUDGET = 0.003
-WEAKEST, _STRONGEST, _HALVINGS = 1e-6, 0.1, 6
-_SIDE = 32  # voxels along each axis that are looked at
+CYCLING_BUDGET = 0.15  # of the noise, for a change that differs from one volume to the next
+WEAKEST, _STRONGEST, _FIRST, _MOST_STEPS = 3e-5, 0.1, 1e-3, 7
+_NEAR_ENOUGH = 0.9
+_COLUMNS, ROWS = 48, 48  # that are looked at; the rows are those of all probes together
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +30,25 @@ class Probe:
 
     @classmethod
     def of(
-        cls, unfolder: GrappaUnfolder, images: np.ndarray, covariance: np.ndarray, gain: np.ndarray
+        cls,
+        unfolder: GrappaUnfolder,
+        images: np.ndarray,
+        covariance: np.ndarray,
+        gain: np.ndarray,
+        n_rows: int,
     ) -> "Probe":
         x, y = unfolder.place.geometry.positions
         across, down = (
-            slice(len(each) // _SIDE // 2, None, max(1, len(each) // _SIDE)) for each in (x, y)
+            slice(len(each) // count // 2, None, max(1, len(each) // count))
+            for each, count in ((x, _COLUMNS), (y, n_rows))
         )
         values = np.moveaxis(images[:, unfolder.place.sources()[across, down]], 0, -1)
         return cls(x[across], y[down], values, covariance, gain[across])
+
+    def noise(self, rows: np.ndarray, inside: np.ndarray) -> float:
+        """The total variance of the real values that (voxel, volume, value) rows give."""
+        gain = np.broadcast_to(self.gain[:, None], inside.shape)[inside]
+        return float(gain @ np.vecdot(rows, rows @ self.covariance).real.sum(axis=1) / 2)
 
 
 class Change:
@@ -54,7 +67,7 @@ class Change:
         )
         self._rows, levels = [], []
         # The direction of the signal comes from a quiet image, so that it holds little noise.
-        for probe, matrices in zip(probes, self._matrices(1e-2), strict=True):
+        for probe, matrices in zip(probes, self._matrices(_FIRST), strict=True):
             images = matrices @ probe.values
             along = self._metric @ images
             levels.append(np.sqrt(np.vecdot(images.mT, along.mT).real))
@@ -67,6 +80,12 @@ class Change:
         )
         self._weakest = self._combined(WEAKEST)
 
+    @property
+    def noise(self) -> float:
+        """Thermal noise in the image, on the same scale."""
+        total = sum(map(Probe.noise, self._probes, self._weakest, self._inside))
+        return float(np.sqrt(total / self._power)) if self._power else 0.0
+
     def _matrices(self, regularization: float) -> list[np.ndarray]:
         pairs = zip(self._unfolders(regularization), self._probes, strict=True)
         return [unfolder.matrices(probe.x, probe.y) for unfolder, probe in pairs]
@@ -77,20 +96,34 @@ class Change:
         return [rows[inside] @ matrices[inside] for rows, matrices, inside in parts]
 
     def __call__(self, regularization: float) -> float:
-        total = 0.0
+        total = shared = 0.0
         for probe, inside, new, old in zip(
             self._probes, self._inside, self._combined(regularization), self._weakest, strict=True
         ):
-            rows, gain = new - old, np.broadcast_to(probe.gain[:, None], inside.shape)[inside]
-            differences = np.sum(rows * probe.values[inside].mT, axis=2).real
-            noise = gain @ np.vecdot(rows, rows @ probe.covariance).real.sum(axis=1) / 2
-            total += np.sum(differences**2) - noise
+            rows = new - old
+            differences = np.zeros((*inside.shape, rows.shape[1]))
+            differences[inside] = np.sum(rows * probe.values[inside].mT, axis=2).real
+            total += np.sum(differences**2) - probe.noise(rows, inside)
+            # Overstated noise would hide any change. What near columns share is no noise.
+            apart = 2 if probe.x[-1] - probe.x[0] < len(probe.x) else 1
+            shared += np.sum(differences[apart:] * differences[:-apart])
+        total = max(total, shared)
         return float(np.sqrt(max(total, 0) / self._power)) if self._power else 0.0
 
 
-def strongest(change: Change) -> float:
-    low, high = np.log([WEAKEST, _STRONGEST])
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        low, high = (middle, high) if change(float(np.exp(middle))) <= BUDGET else (low, middle)
-    return float(f"{np.exp(low):.3g}")
+def strongest(change: Change, budget: float) -> tuple[float, float]:
+    """The weight, and its change. That grows about as a power of the weight."""
+    within, beyond, weight = (WEAKEST, 0.0), (np.inf, np.inf), _FIRST
+    for _ in range(_MOST_STEPS):
+        found = change(weight)
+        within, beyond = ((weight, found), beyond) if found <= budget else (within, (weight, found))
+        if within[1] > _NEAR_ENOUGH * budget or within[0] == _STRONGEST:
+            break
+        power = 0.6
+        if within[1] and np.isfinite(beyond[0]):
+            power = np.log(beyond[1] / within[1]) / np.log(beyond[0] / within[0])
+        weight *= min(0.97 * budget / max(found, 1e-12), 10) ** (1 / power)
+        if not within[0] < weight < beyond[0]:
+            weight = np.sqrt(within[0] * beyond[0])
+        weight = float(f"{min(weight, _STRONGEST):.3g}")
+    return within

@@ -2,33 +2,40 @@
 
 import numpy as np
 
-from rawsnr.recon.unfold.taps import Geometry, Taps, anchors_of, normal_matrix, patches, to_kspace
+from rawsnr.recon.unfold.taps import (
+    Geometry,
+    Taps,
+    anchors_of,
+    normal_matrix,
+    products,
+    to_kspace,
+    with_fewer_columns,
+    wrapped_part,
+)
 
-_COLUMNS, _EQUATIONS = 32, 8000
+_COLUMNS, _ANCHORS = 32, 250
 _LEAST_SINGULAR_VALUE = 0.005  # of the largest; less would bring in what no coil model explains
 _CROP = 0.8  # a voxel with signal has an eigenvalue of 1
-_ITERATIONS, _COLUMNS_AT_ONCE = 20, 4
+_ITERATIONS, _ROWS_AT_ONCE = 20, 4
 
 
 class Sensitivities:
     """Of whitened channels, with unit norm or zero. They can be evaluated between voxels."""
 
     def __init__(self, hybrid: np.ndarray, geometry: Geometry) -> None:
-        kspace = to_kspace(hybrid / (np.abs(hybrid).max() or 1), _COLUMNS).astype(np.complex64)
+        hybrid = with_fewer_columns(hybrid / (np.abs(hybrid).max() or 1), _COLUMNS)
+        kspace = to_kspace(hybrid)
         is_slab, count = len(kspace) > 1, kspace.shape[3]
         sizes = np.clip(np.array(kspace.shape[:2]) // 2, 1, 4 if is_slab else 6)
         reach = min(1 if is_slab else 2, (kspace.shape[2] - 1) // 4)
         offsets, width = np.argwhere(np.ones(sizes, bool)), 2 * reach + 1
-        known = patches(
-            kspace,
-            anchors_of(kspace, offsets, _EQUATIONS // kspace.shape[2]),
-            offsets,
-            reach,
-            reach,
-        )
-        values, vectors = np.linalg.eigh(normal_matrix(known).conj())
+        anchors, size = anchors_of(kspace, offsets, _ANCHORS), len(offsets) * width * count
+        normal = normal_matrix(products(hybrid, anchors, offsets), reach)
+        normal -= wrapped_part(hybrid, anchors, offsets, reach)
+        values, vectors = np.linalg.eigh(normal.reshape(size, size).conj().astype(np.complex64))
         # Most eigenvalues are those of noise, which spread up to the Marchenko-Pastur edge.
-        rank, ratio = min(known.shape), min(known.shape) / max(known.shape)
+        rank, most = sorted((size, len(anchors) * (kspace.shape[2] - 2 * reach)))
+        ratio = rank / most
         edge = np.median(values[-rank:]) * (1 + ratio**0.5) ** 2 / (1 - ratio / 3)
         kept = vectors[
             :, values > max(_LEAST_SINGULAR_VALUE**2 * values[-1], 1.2 * edge * (count > 2))
@@ -55,8 +62,8 @@ class Sensitivities:
         )
         if key not in self._known:
             x, y = self._geometry.positions
-            parts = np.split(x, range(_COLUMNS_AT_ONCE, len(x), _COLUMNS_AT_ONCE))
-            self._known[key] = np.concatenate([self._solve(part, y + key[0], z) for part in parts])
+            parts = np.split(y, range(_ROWS_AT_ONCE, len(y), _ROWS_AT_ONCE))
+            self._known[key] = np.hstack([self._solve(x, part + key[0], z) for part in parts])
         return np.roll(self._known[key], -(whole or 0), axis=1)
 
     def _solve(self, x: np.ndarray, y: np.ndarray, z: float) -> np.ndarray:

@@ -2,10 +2,18 @@
 
 import numpy as np
 
-from rawsnr.recon.unfold.taps import Taps, anchors_of, normal_matrix, patches, solve, to_kspace
+from rawsnr.recon.unfold.taps import (
+    Taps,
+    anchors_of,
+    normal_matrix,
+    products,
+    solve,
+    with_fewer_columns,
+    wrapped_part,
+)
 from rawsnr.sampling.slab_lattice import Lattice
 
-_SLAB_COLUMNS, _SLAB_EQUATIONS = 32, 10_000  # the centre holds nearly all the energy
+_SLAB_COLUMNS, _SLAB_ANCHORS = 32, 320  # the centre holds nearly all the energy
 _SLAB_SOURCES = 6
 
 
@@ -15,19 +23,23 @@ class GrappaFit:
     def __init__(self, hybrid: np.ndarray, lattice: Lattice) -> None:
         """`hybrid` is the whitened reference, as (partition, row, x, channel)."""
         is_slab = len(hybrid) > 1
-        kspace = to_kspace(hybrid.astype(complex), _SLAB_COLUMNS if is_slab else None)
-        self._reach = reach = min(2 if is_slab else 3, (kspace.shape[2] - 1) // 4)
+        hybrid = with_fewer_columns(hybrid, _SLAB_COLUMNS) if is_slab else hybrid
+        self._reach = reach = min(2 if is_slab else 3, (hybrid.shape[2] - 1) // 4)
         self._n_channels, self._problems = hybrid.shape[3], []
-        for sources, targets in (
-            _slab_shapes(lattice, kspace.shape) if is_slab else _shapes(lattice)
-        ):
-            most = _SLAB_EQUATIONS // kspace.shape[2] if is_slab else None
-            anchors = anchors_of(kspace, np.r_[sources, targets], most)
-            known = patches(kspace, anchors, sources, reach, reach)
-            cross = known.conj().T @ patches(kspace, anchors, targets, reach, 0)
-            self._problems.append((sources, targets, normal_matrix(known), cross))
+        shapes = _slab_shapes(lattice, hybrid.shape) if is_slab else _shapes(lattice)
+        for sources, targets in shapes:
+            offsets, count = np.r_[sources, targets], len(sources)
+            anchors = anchors_of(hybrid, offsets, _SLAB_ANCHORS if is_slab else None)
+            whole = normal_matrix(products(hybrid, anchors, offsets), reach)
+            if not is_slab:  # few equations, of which the wrapped ones would be a large share
+                whole -= wrapped_part(hybrid, anchors, offsets, reach)
+            known = whole[:count].reshape(-1, *whole.shape[3:])
+            normal, cross = known[:, :count], known[:, count:, reach]
+            self._problems.append(
+                (sources, targets, normal.reshape(len(known), -1), cross.reshape(len(known), -1))
+            )
 
-    def taps(self, regularization: float, whitener: np.ndarray) -> Taps:
+    def taps(self, regularization: float, whitener: np.ndarray | None = None) -> Taps:
         """For the channels as they were before the whitener."""
         count, width = self._n_channels, 2 * self._reach + 1
         offsets, weights = [], []
@@ -37,7 +49,8 @@ class GrappaFit:
             )
             weights.append(found.transpose(0, 3, 1, 4, 2).reshape(-1, width, count, count))
             offsets.append((sources[:, None] - targets).reshape(-1, 2))
-        filling = np.linalg.pinv(whitener) @ np.concatenate(weights) @ whitener
+        filling = np.concatenate(weights)
+        filling = filling if whitener is None else np.linalg.pinv(whitener) @ filling @ whitener
         acquired = np.zeros((1, *filling.shape[1:]))
         acquired[0, self._reach] = np.eye(count)
         return Taps(

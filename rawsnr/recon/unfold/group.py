@@ -13,7 +13,7 @@ from rawsnr.recon.unfold.split_slice import ROWS, SplitSliceFit
 from rawsnr.recon.unfold.taps import Geometry
 from rawsnr.recon.unfold.unfolders import GrappaUnfolder, Place, SenseUnfolder, Unfolder
 
-_WITNESS_REGULARIZATION = 1e-4
+_MILD_REGULARIZATION = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +58,16 @@ class GroupFit:
         ]
         self._through = None
         if singles and with_grappa:
-            shifted = [
-                group.whitened(lines) * np.exp(2j * np.pi * shift * rows)[:, None, None]
-                for (rows, lines), shift in zip(self._singles, group.shifts, strict=True)
-            ]
+            # Folded references would teach the kernel to null only sums of aliasing voxels.
+            shifted = []
+            for band, (rows, lines) in enumerate(self._singles):
+                lines = group.whitened(lines)
+                if self._in_plane:
+                    lines = self._in_plane[band].taps(_MILD_REGULARIZATION).fill(lines, step)
+                    rows = np.arange(rows[0], rows[-1] + 1)
+                shifted.append(
+                    lines * np.exp(2j * np.pi * group.shifts[band] * rows)[:, None, None]
+                )
             self._through = SplitSliceFit(shifted, turns, step)
 
     def grappa(self, regularization: float) -> list[GrappaUnfolder]:
@@ -81,7 +87,7 @@ class GroupFit:
         references = self._references or [group.whitened(lines)[None] for _, lines in self._singles]
         maps = [Sensitivities(each, group.geometry) for each in references]
         bands = list(zip(self.places, maps, strict=False))
-        witnesses = self.grappa(_WITNESS_REGULARIZATION) if self._through else None
+        witnesses = self.grappa(_MILD_REGULARIZATION) if self._through else None
         found = []
         for index, place in enumerate(self.places):
             own = index % len(maps)

@@ -6,9 +6,16 @@ and reversed lines get a kernel each.
 
 import numpy as np
 
-from rawsnr.recon.unfold.taps import Taps, anchors_of, normal_matrix, patches, solve, to_kspace
+from rawsnr.recon.unfold.taps import (
+    Taps,
+    anchors_of,
+    normal_matrix,
+    products,
+    solve,
+    with_fewer_columns,
+)
 
-ROWS, _COLUMNS = 32, 56  # of the reference; the centre holds nearly all the energy
+ROWS, _COLUMNS = 32, 48  # of the reference; the centre holds nearly all the energy
 _REACH = 2
 
 
@@ -21,35 +28,27 @@ class SplitSliceFit:
         """
         n_rows, n_columns, self._n_channels = bands[0].shape
         self._reach = reach = min(_REACH, (n_columns - 1) // 4)
-        rows = np.arange(-(down := min(_REACH, (n_rows - 1) // 4)), down + 1)
+        rows = np.arange(-(down := min(_REACH, (n_rows // step - 1) // 4)), down + 1)
         self._step, self._offsets = step, np.c_[0 * rows, rows]
-        self._normals, self._crosses = [], []
-        for target in range(2 if turns else 1):
-            normal, crosses = np.zeros((), complex), []
-            for band, hybrid in enumerate(bands):
-                parts = []
-                # Every row serves as an example of this polarity, with its neighbours alternating.
-                for parity in range(2 if turns else 1):
-                    backward = (np.arange(len(hybrid)) + parity + target) % 2 == 1
-                    ghost = (
-                        np.where(backward[:, None], turns[band], turns[band].conj())
-                        if turns
-                        else np.ones((1, 1))
-                    )
-                    kspace = to_kspace((hybrid * ghost[..., None]).astype(complex)[None], _COLUMNS)
-                    anchors = anchors_of(kspace, self._offsets)
-                    anchors = anchors[anchors[:, 1] % 2 == parity] if turns else anchors
-                    parts.append(patches(kspace, anchors, self._offsets, reach, reach))
-                own, centre = (
-                    normal_matrix(np.concatenate(parts)),
-                    parts[0].shape[1] // self._n_channels // 2,
-                )
-                normal = normal + own
-                crosses.append(
-                    own[:, centre * self._n_channels : (centre + 1) * self._n_channels].copy()
-                )
-            self._normals.append(normal)
-            self._crosses.append(np.hstack(crosses))
+        totals, crosses = 0, []
+        for band, hybrid in enumerate(bands):
+            hybrid = with_fewer_columns(hybrid[None], _COLUMNS)
+            offsets = step * self._offsets
+            # Every row serves as an example of each polarity, with its neighbours alternating.
+            by_x = products(hybrid, anchors_of(hybrid, offsets), offsets)[None]
+            if turns:
+                ghosts = _ghosts(turns[band], len(by_x[0]), rows)
+                by_x = by_x * (ghosts.conj()[..., None] * ghosts[..., None, :])[..., None, :, None]
+            totals = totals + by_x
+            crosses.append([normal_matrix(each[:, :, :, down, None], reach) for each in by_x])
+        size = len(rows) * (2 * reach + 1) * self._n_channels
+        self._normals = [
+            normal_matrix(each, reach).reshape(size, size) for each in np.asarray(totals)
+        ]
+        self._crosses = [
+            np.hstack([each[..., reach, :].reshape(size, -1) for each in own])
+            for own in zip(*crosses, strict=True)
+        ]
 
     def taps(self, regularization: float, whitener: np.ndarray) -> list[list[Taps]]:
         """For each band and target polarity. Their input is each polarity's channels in turn."""
@@ -70,3 +69,11 @@ class SplitSliceFit:
                 ]
             )
         return [list(band) for band in zip(*by_target, strict=True)]
+
+
+def _ghosts(turn: np.ndarray, n_columns: int, rows: np.ndarray) -> np.ndarray:
+    """(target polarity, x, row): the ghost of each source row, on a coarser grid."""
+    fine, coarse = ((np.arange(size) - size // 2) / size for size in (len(turn), n_columns))
+    angles = np.interp(coarse, fine, np.unwrap(np.angle(turn)))
+    signs = 2 * (np.add.outer([0, 1], rows) % 2) - 1
+    return np.exp(1j * angles[:, None] * signs[:, None])

@@ -34,39 +34,46 @@ class Taps:
     offsets: np.ndarray  # (tap, 2): partitions and rows from the target to the source
     weights: np.ndarray  # (tap, column, out, in); the columns are centred on the target
 
-    def at(self, geometry: Geometry, x: np.ndarray, y: np.ndarray, z: float = 0) -> np.ndarray:
-        """The matrices (x, y, out, in) that do in the image what the kernel does in k-space."""
-        n_taps, n_columns, *shape = self.weights.shape
+    def along_x(self, x: np.ndarray, n_columns: int) -> np.ndarray:
+        """(x, column): what a step to each column of the kernel is in the image."""
+        shifts = np.arange(self.weights.shape[1]) - self.weights.shape[1] // 2
+        return np.exp(-2j * np.pi * np.outer(x, shifts) / n_columns).astype(np.complex64)
+
+    def along_y(self, geometry: Geometry, y: np.ndarray, z: float = 0) -> np.ndarray:
+        """(column, y × out × in). Times `along_x`, it is the kernel as one matrix per voxel."""
         turns = np.outer(y, self.offsets[:, 1]) / geometry.phase_axis.period
         turns += z * self.offsets[:, 0] / geometry.partition_axis.period
-        along_y = np.exp(-geometry.sign * 2j * np.pi * turns).astype(np.complex64)
-        shifts = np.arange(n_columns) - n_columns // 2
-        along_x = np.exp(-2j * np.pi * np.outer(x, shifts) / geometry.n_columns).astype(
-            np.complex64
-        )
-        per_row = (along_y @ self.weights.reshape(n_taps, -1)).reshape(len(y), n_columns, -1)
-        return (along_x @ per_row.swapaxes(0, 1).reshape(n_columns, -1)).reshape(
-            len(x), len(y), *shape
-        )
+        waves = np.exp(-geometry.sign * 2j * np.pi * turns).astype(np.complex64)
+        by_column = self.weights.reshape(*self.weights.shape[:2], -1).swapaxes(0, 1)
+        return (waves @ by_column).reshape(len(by_column), -1)
+
+    def at(self, geometry: Geometry, x: np.ndarray, y: np.ndarray, z: float = 0) -> np.ndarray:
+        """The matrices (x, y, out, in) that do in the image what the kernel does in k-space."""
+        flat = self.along_x(x, geometry.n_columns) @ self.along_y(geometry, y, z)
+        return flat.reshape(len(x), len(y), *self.weights.shape[2:])
+
+    def fill(self, lines: np.ndarray, step: int) -> np.ndarray:
+        """All rows between (row, x, channel) lines that lie `step` apart."""
+        x = np.arange(lines.shape[1]) - lines.shape[1] // 2
+        filled = np.zeros((len(x), step * (len(lines) - 1) + 1, lines.shape[2]), np.complex64)
+        for (_, offset), weights in zip(self.offsets, self.weights, strict=True):
+            targets = step * np.arange(len(lines)) - offset
+            inside = (targets >= 0) & (targets < filled.shape[1])
+            matrices = np.tensordot(self.along_x(x, len(x)), weights, 1)
+            filled[:, targets[inside]] += lines[inside].swapaxes(0, 1) @ matrices.mT
+        return filled.swapaxes(0, 1)
 
 
-def to_kspace(hybrid: np.ndarray, most_columns: int | None = None) -> np.ndarray:
-    """(partition, row, column, channel) from lines that were transformed along the readout."""
-    kspace = np.fft.fftshift(np.fft.fft(np.fft.ifftshift(hybrid, -2), axis=-2), -2)
-    skip = max(0, kspace.shape[-2] - (most_columns or kspace.shape[-2])) // 2
-    return kspace[..., skip : kspace.shape[-2] - skip, :]
+def with_fewer_columns(hybrid: np.ndarray, most: int) -> np.ndarray:
+    """(..., x, channel) at a lower resolution along the readout."""
+    kspace = to_kspace(hybrid)
+    kspace = kspace[..., max(0, kspace.shape[-2] // 2 - most // 2) :, :][..., :most, :]
+    return np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(kspace, -2), axis=-2), -2)
 
 
-def patches(
-    kspace: np.ndarray, anchors: np.ndarray, offsets: np.ndarray, reach: int, own: int
-) -> np.ndarray:
-    """Around each (partition, row) anchor and column: the values at the offsets, ±`own` columns.
-
-    Columns within `reach` of the edge are left out.
-    """
-    points = (anchors[:, None] + offsets)[:, None, :, None]
-    columns = np.arange(reach, kspace.shape[2] - reach)[:, None, None] + np.arange(-own, own + 1)
-    return kspace[points[..., 0], points[..., 1], columns].reshape(len(anchors) * len(columns), -1)
+def to_kspace(hybrid: np.ndarray) -> np.ndarray:
+    """(..., column, channel) from lines that were transformed along the readout."""
+    return np.fft.fftshift(np.fft.fft(np.fft.ifftshift(hybrid, -2), axis=-2), -2)
 
 
 def anchors_of(kspace: np.ndarray, offsets: np.ndarray, most: int | None = None) -> np.ndarray:
@@ -80,11 +87,34 @@ def anchors_of(kspace: np.ndarray, offsets: np.ndarray, most: int | None = None)
     ]
 
 
-def normal_matrix(known: np.ndarray) -> np.ndarray:
-    """AᴴA. As a real product it is symmetric, which BLAS does in half the time."""
-    parts = known.view(known.real.dtype)
-    real = parts.T @ parts
-    return real[::2, ::2] + real[1::2, 1::2] + 1j * (real[::2, 1::2] - real[1::2, ::2])
+def products(hybrid: np.ndarray, anchors: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """(x, tap, channel, tap, channel): AᴴA of the lines at the offsets, for each x alone."""
+    points = anchors[:, None] + offsets
+    lines = np.moveaxis(hybrid, 2, 0)[:, points[..., 0], points[..., 1]].astype(complex)
+    flat = lines.reshape(*lines.shape[:2], -1)
+    return (flat.conj().mT @ flat).reshape(len(flat), *lines.shape[2:] * 2)
+
+
+def normal_matrix(by_x: np.ndarray, reach: int) -> np.ndarray:
+    """AᴴA, as (tap, column, channel) twice, of patches ±`reach` wide that wrap around k-space.
+
+    An entry then depends on the distance between two columns alone, which saves most of the work.
+    """
+    size, columns = len(by_x), np.arange(2 * reach + 1)
+    turns = np.outer(np.arange(-2 * reach, 2 * reach + 1), np.arange(size) - size // 2) / size
+    by_distance = np.tensordot(size * np.exp(2j * np.pi * turns), by_x, 1)
+    return by_distance[np.subtract.outer(columns, columns) + 2 * reach].transpose(2, 0, 3, 4, 1, 5)
+
+
+def wrapped_part(
+    hybrid: np.ndarray, anchors: np.ndarray, offsets: np.ndarray, reach: int
+) -> np.ndarray:
+    """What the patches that cross the edge of k-space add to `normal_matrix`."""
+    points = (anchors[:, None] + offsets)[:, None, :, None]
+    columns = np.arange(-reach, reach)[:, None, None] + np.arange(-reach, reach + 1)
+    patches = to_kspace(hybrid.astype(complex))[points[..., 0], points[..., 1], columns]
+    flat = patches.reshape(len(anchors) * len(columns), np.prod(patches.shape[2:]))
+    return (flat.conj().T @ flat).reshape(patches.shape[2:] * 2)
 
 
 def solve(normal: np.ndarray, cross: np.ndarray, regularization: float) -> np.ndarray:

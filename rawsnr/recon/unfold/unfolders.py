@@ -53,26 +53,28 @@ class GrappaUnfolder:
 
     def matrices(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """(x, y, out, in) at positions from the centre."""
-        place, geometry = self.place, self.place.geometry
-        filling = self.in_plane.at(geometry, x, y, place.z) if self.in_plane else None
-        if not self.through:
-            assert filling is not None
-            return filling
-        turns = place.turns[:, x + geometry.n_columns // 2, None, None, None].astype(np.complex64)
-        separating = self.through[0].at(geometry, x, y - place.rows)
-        separating *= turns[0]
-        for taps, turn in zip(self.through[1:], turns[1:], strict=True):
-            separating += turn * taps.at(geometry, x, y - place.rows)
-        return separating if filling is None else filling @ separating
+        place, geometry, stages = self.place, self.place.geometry, []
+        n_columns = geometry.n_columns
+        if self.in_plane:
+            taps = self.in_plane
+            stages.append((taps.along_x(x, n_columns), taps.along_y(geometry, y, place.z)))
+        if self.through:
+            taps = self.through[0]
+            turns = place.turns[:, x + n_columns // 2, None].astype(np.complex64)
+            along_y = [each.along_y(geometry, y - place.rows) for each in self.through]
+            stages.append((np.hstack(turns * taps.along_x(x, n_columns)), np.vstack(along_y)))
+        shape = len(y), taps.weights.shape[2], -1
+        if len(stages) == 1:
+            return np.matmul(*stages[0]).reshape(len(x), *shape)
+        matrices = np.empty((len(x), len(y), *taps.weights.shape[2:]), np.complex64)
+        for first in range(0, len(x), _COLUMNS_AT_ONCE):
+            own = slice(first, first + _COLUMNS_AT_ONCE)
+            filling, separating = ((a[own] @ b).reshape(len(a[own]), *shape) for a, b in stages)
+            np.matmul(filling, separating, out=matrices[own])
+        return matrices
 
     def step(self) -> Unfolding:
-        x, y = self.place.geometry.positions
-        size = _COLUMNS_AT_ONCE * (4 if not self.through else 1)
-        for first in range(0, len(x), size):
-            part = self.matrices(x[first : first + size], y)
-            if not first:
-                matrices = np.empty((len(x), *part.shape[1:]), np.complex64)
-            matrices[first : first + size] = part
+        matrices = self.matrices(*self.place.geometry.positions)
         return Unfolding(matrices.reshape(-1, *matrices.shape[2:]), self.place.sources().ravel())
 
 

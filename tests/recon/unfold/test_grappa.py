@@ -82,12 +82,14 @@ def undersampled(full, factor, **arguments):
     )
 
 
-def noise_of_air(full):
-    """Lines of white noise with the covariance of the image's corners."""
-    images = np.fft.fftshift(centred_fft(full, (0, 1), inverse=True), (0, 1))
-    x, y, reach = len(full) // 2, full.shape[1] // 2, len(full) // 10
-    corners = images[x - reach : x + reach, y - reach : y + reach].reshape(-1, full.shape[2])
-    return corners.T @ corners.conj() / len(corners)
+def noise_of_air(full, margin=5):
+    """The channels' covariance so many voxels from the object. It holds some ringing too."""
+    images = centred_fft(full, (0, 1), inverse=True)
+    level = np.linalg.norm(images, axis=-1)
+    air = images[
+        ~ndimage.binary_dilation(level > 0.1 * np.percentile(level, 98), iterations=margin)
+    ]
+    return air.T @ air.conj() / len(air)
 
 
 # The error of release 0.1.0 against the fully sampled image, and the most that the median g may be.
@@ -116,6 +118,7 @@ def test_real_data_that_are_undersampled_afterwards(real_file, figure, name, fac
     assert error(regularization=3e-5) == approx(released, rel=0.002)
     assert figure("error over the release's", error() / released) < 1.2
     assert figure("the same with noise", error(**noise) / released) < 1.2
+    assert error(noise=9 * noise["noise"], noise_dwell=1) < 1.3 * released  # overstated noise
     g = rawsnr.measure_snr(scan, combine="whitened-rss", **noise).maps["gfactor"][..., 0]
     assert figure("g", np.median(g[truth > 0.3 * np.percentile(truth, 98)])) < most_g
 

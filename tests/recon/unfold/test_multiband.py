@@ -5,12 +5,16 @@ import pytest
 from pytest import approx
 
 import rawsnr
+from rawsnr.engine.options import Options
+from rawsnr.engine.passes import analyse
+from rawsnr.engine.study import open_study
+from rawsnr.engine.unit import Wanted
 from rawsnr.simulate.scene import Scene
 from tests import editing
 from tests.limits import multiband_aliases, sense_snr0
 from tests.support import relative_error, rms
 
-STACK = {"channels": 32, "slices": 12, "slice_mm": 10.0, "matrix": (32, 48), "fov_mm": 160.0}
+STACK = {"channels": 32, "slices": 12, "slice_mm": 10.0, "matrix": (28, 48), "fov_mm": 220.0}
 STACK |= {"snr": 300, "noise_lines": 512, "subject": "brain"}
 SMALL = {"channels": 12, "slices": 4, "slice_mm": 20.0, "multiband": 2, "fov_shift": 3, "snr": 400}
 LAYOUTS = [(3, 3, 1), (4, 3, 1), (2, 2, 2), (3, 3, 2)]  # bands, shift factor, R
@@ -34,7 +38,7 @@ def test_slices_noise_and_leakage(simulate, figure, long_only, layout, kind, sig
     result = rawsnr.measure_snr(run.path, combine="optimal", replicas=10)
     maps, inside = result.maps, run.maps["labels"] > 0
     assert result.affines["mean"] == approx(run.affine, abs=1e-3)
-    errors = [relative_error(maps["mean"][..., z], magnitude(run)[..., z]) for z in range(2, 11)]
+    errors = [relative_error(maps["mean"][..., z], magnitude(run)[..., z]) for z in range(12)]
     assert figure("worst slice", max(errors)) < 0.02
     snr0 = maps["snr0"][inside]
     assert figure("SNR0/tSNR", rms(snr0 / maps["tsnr"][inside])) == approx(1, abs=0.02)
@@ -42,15 +46,14 @@ def test_slices_noise_and_leakage(simulate, figure, long_only, layout, kind, sig
     limit = sense_snr0(run, multiband_aliases(run.settings))[inside]
     assert figure("of the limit", np.median(snr0 / limit)) > 0.9
     figure("g", np.median(maps["gfactor"][inside]))
+    weight = result.summary["runs"][0]["unfolding"]["regularization"]
     # Both runs have the same noise, so their difference is the change alone.
     changed = simulate(
         **settings, volumes=2, activation=np.array([0, 0.4]), marker_mm=(15.0, 20.0, -10.0)
     )
     still = simulate(**settings, volumes=2)
-    after, before = (
-        rawsnr.reconstruct(each.path, calibration=run.path, discard=1).maps["image"]
-        for each in (changed, still)
-    )
+    study = open_study("recon", [changed.path, still.path], Options(regularization=weight))
+    after, before = (each.volume(1) for each in analyse(study, Wanted(thermal=False, series=True)))
     patch = Scene(changed.settings).patch(5)
     true, difference = 0.4 * magnitude(run)[..., 5][patch].sum(), after - before
     assert figure("kept", difference[..., 5][patch].sum() / true) > 0.97

@@ -106,9 +106,9 @@ def test_breathing_between_reference_shots_costs_no_g(simulate, figure, factor, 
 
 @pytest.mark.parametrize("gain", [10.0, 1.0, 1 / 3])
 def test_the_default_keeps_its_budget_for_any_reference(simulate, figure, gain):
-    run = simulate(**ARRAY, acceleration=3, reference_gain=gain, volumes=24)
+    run = simulate(**ARRAY | {"matrix": (80, 48)}, acceleration=3, reference_gain=gain, volumes=24)
     default, weak = (
-        rawsnr.measure_snr(run.path, combine="whitened-rss", regularization=r) for r in (None, 1e-6)
+        rawsnr.measure_snr(run.path, combine="whitened-rss", regularization=r) for r in (None, 3e-5)
     )
     inside = run.maps["labels"] > 0
     # The mean of 24 volumes leaves a little noise in the difference.

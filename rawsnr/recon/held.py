@@ -1,0 +1,46 @@
+"""Images that are needed twice, as for weights that come from the run's own mean."""
+
+import threading
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from rawsnr.recon.fourier import FourierImages
+from rawsnr.recon.slab import StagedImages
+from rawsnr.stats.signal import SignalMean
+
+HELD_BYTES = 300 * 2**20
+
+_this_thread = threading.local()  # fresh memory would cost as much as making the images again
+
+
+class HeldImages:
+    """Taking the mean keeps as many volumes as fit. A thread holds one of these at a time."""
+
+    def __init__(self, source: FourierImages | StagedImages, counted: np.ndarray) -> None:
+        self.source, self._counted = source, counted
+        self.shape, self.n_values = source.shape, source.n_values
+        self._held: dict[int, np.ndarray] = {}
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """(voxel, value), free of phase drift."""
+        shape = self.shape[0] * self.shape[1], self.n_values
+        size = shape[0] * shape[1]
+        count = min(len(self._counted), HELD_BYTES // (8 * size))
+        if len(getattr(_this_thread, "buffer", ())) < count * size or not count:
+            _this_thread.buffer = np.empty(count * size, np.complex64)
+        slots = _this_thread.buffer[: count * size].reshape(count, *shape)
+        total, numbers = SignalMean(*shape), self._counted.tolist()
+        for place, image in enumerate(self.source.volumes(numbers)):
+            total.add(image)
+            if place < count:
+                slots[place] = image
+        self._held = dict(zip(numbers, slots, strict=False))
+        return total.mean
+
+    def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
+        numbers = list(numbers)
+        held, rest = self._held, self.source.volumes([n for n in numbers if n not in self._held])
+        return (held[number] if number in held else next(rest) for number in numbers)
