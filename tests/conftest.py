@@ -10,21 +10,32 @@ from threadpoolctl import threadpool_limits
 import rawsnr
 from rawsnr.cli import main
 from rawsnr.simulate.settings import FORMATS
+from tests import figures
 from tests.support import Saved
 
 
 def pytest_addoption(parser):
-    parser.addoption("--figures", action="store_true", help="list what the tests measured")
+    parser.addoption(
+        "--figures",
+        action="store_true",
+        help="list what the tests measured, and check the manual's figures",
+    )
     parser.addoption("--long", action="store_true", help="run the seeded studies at full size")
 
 
-def pytest_terminal_summary(terminalreporter, config):
-    if config.getoption("--figures"):
-        reports = [report for kind in terminalreporter.stats.values() for report in kind]
-        reports = [report for report in reports if getattr(report, "when", "") == "call"]
-        for report in sorted(reports, key=lambda report: report.nodeid):
-            for name, value in report.user_properties:
-                terminalreporter.line(f"{report.head_line}: {name} = {value:.4g}")
+def pytest_sessionfinish(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if not session.config.getoption("--figures") or hasattr(session.config, "workerinput"):
+        return
+    reports = [report for kind in reporter.stats.values() for report in kind]
+    ranges = figures.measured(each for each in reports if getattr(each, "when", "") == "call")
+    reporter.line("")
+    for (test, name), (low, high) in ranges.items():
+        reporter.line(f"{test}: {name} = {low:.4g} to {high:.4g}")
+    if not (session.config.option.file_or_dir or session.config.option.keyword):
+        for claim in figures.contradicted(ranges, figures.PAGE.read_text("utf-8")):
+            reporter.line(claim, red=True)
+            session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -22,6 +22,7 @@ import numpy as np
 
 import rawsnr
 from rawsnr.cli import main
+from tests import pulseq_scans
 
 SECONDS, BYTES = 60, 4 * 2**30
 ORIGINALS = [
@@ -31,6 +32,7 @@ ORIGINALS = [
     {"format": "ismrmrd", "slices": 2},
     {"format": "ismrmrd", "sequence": "cartesian", "acceleration": 2, "reference": "integrated"},
     {"format": "ismrmrd-stream", "te_ms": (10.0, 20.0)},
+    {"format": "twix", "multiband": 2, "slices": 4, "slice_mm": 20.0, "channels": 4},
 ]
 _EXTREMES = [bytes(8), b"\xff" * 8, b"\xff\xff\xff\x7f" * 2, b"\0\0\xc0\x7f" * 2, b"\x01\0" * 4]
 _NUMBERS = [b"0", b"1", b"-1", b"3", b"4000", b"1e30", b"1e-9", b"nan", b"99999999"]
@@ -41,6 +43,7 @@ def mutate(original, generator):
     # Samples and padding make up most of a file, so aim at what lies between zeros: headers.
     values = np.frombuffer(original, np.uint8)
     headers = np.flatnonzero((values[:-2] != 0) & (values[1:-1] == 0) & (values[2:] == 0))
+    headers = headers if len(headers) else np.arange(len(values))
     numbers = [found.span(1) for found in re.finditer(rb"[\t> ](\d[\d.]*)[\n< ]", original)]
     for kind in generator.integers(7, size=generator.choice([1, 1, 2, 8])):
         anywhere = int(generator.integers(len(data)))
@@ -71,24 +74,31 @@ def _work(seeds):
             {"channels": 2, "matrix": (12, 12), "volumes": 3, "noise_lines": 4},
         )
         paths = [
-            rawsnr.simulate_run(folder / str(index), **small, **settings).path
+            rawsnr.simulate_run(folder / str(index), **small | settings).path
             for index, settings in enumerate(ORIGINALS)
         ]
-        for path in paths:
+        sequence = pulseq_scans.epi(size=24, slices=2, volumes=2, labels=True)
+        scan = pulseq_scans.scan(sequence, folder / "pulseq", depth=3).path
+        for path in (*paths, scan):
             rawsnr.measure_snr(path)  # compiles, off the clock
+        # Without a hash in the scan, any sequence is taken at its word.
+        scan.write_bytes(scan.read_bytes().replace(b"tSequenceVariant", b"tSequenceUnknown"))
+        paths.append(next(scan.parent.glob("*.seq")))
         warnings.simplefilter("error", RuntimeWarning)
         for seed in seeds:
             print(seed, end=" ", flush=True)
-            original = paths[seed % len(paths)].read_bytes()
+            path, case = paths[seed % len(paths)], folder / "case"
+            original = path.read_bytes()
+            inputs = [str(scan), "--seq", str(case)] if path.suffix == ".seq" else [str(case)]
             (folder / "case").write_bytes(mutate(original, np.random.default_rng(seed)))
             faulthandler.dump_traceback_later(SECONDS, exit=True)
             with (
                 contextlib.redirect_stdout(io.StringIO()),
                 contextlib.redirect_stderr(io.StringIO()) as errors,
             ):
-                main(["info", f"{folder}/case"])
-                status = main(["snr", f"{folder}/case", "-o", f"{folder}/out", "--no-report"])
-            assert status == 0 or f"{folder}/case" in errors.getvalue(), errors.getvalue()
+                main(["info", *inputs])
+                status = main(["snr", *inputs, "-o", f"{folder}/out", "--no-report"])
+            assert status == 0 or str(folder) in errors.getvalue(), errors.getvalue()
             assert (folder / "out").exists() == (status == 0)
             shutil.rmtree(folder / "out", ignore_errors=True)
             print({0: "result", 2: "error"}[status], flush=True)
@@ -114,7 +124,7 @@ def fuzz(first, stop):
 
 
 if __name__ == "__main__":
-    count, start = map(int, [*sys.argv[1:], *["5000", "0"][len(sys.argv) - 1 :]])
+    count, start = map(int, [*sys.argv[1:], *["20000", "0"][len(sys.argv) - 1 :]])
     found = list(fuzz(start, start + count).items())
     faults = [(seed, outcome) for seed, outcome in found if outcome not in ("result", "error")]
     for seed, outcome in faults:

@@ -5,10 +5,12 @@ import shlex
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from rawsnr.cli.commands import PANELS
 from rawsnr.simulate import Simulation
+from tests import examples, figures
 from tests.support import flags_of
 
 ROOT = Path(__file__).parents[1]
@@ -36,6 +38,28 @@ def test_the_tour_of_the_commands(cli, tmp_path, monkeypatch):
     for line in "".join(blocks("commands.md", "sh")).splitlines():
         quick = ["--no-report"] * ("-o " in line)
         assert cli(*shlex.split(line)[1:], *quick).status == 0, line
+
+
+def test_the_worked_example_on_real_data(real_file, tmp_path, monkeypatch):
+    real_file("phantom_16ch_with_noise.mat")
+    monkeypatch.chdir(tmp_path)
+    examples.run("python")
+    kappa = examples.middle_slice("coil", "kappa")[examples.inside("coil")]
+    assert np.median(kappa) == pytest.approx(1.23, abs=0.015)
+
+
+def test_the_simulated_worked_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples.run("sh")
+    ratio = examples.middle_slice("kappa", "validation_ratio")[examples.inside("kappa")]
+    assert np.median(ratio) == pytest.approx(1, abs=0.02)
+    assert len(list(tmp_path.glob("dataset/sub-01/func/*.nii.gz"))) == 5
+
+
+def test_a_wrong_figure_would_be_noticed():
+    text = "1.2% <!-- a: x -->, 0.5 to 0.9 <!-- b: x -->, 3 <!-- c: x -->"
+    found = figures.contradicted({("a", "x"): (0.012, 0.0124), ("b", "x"): (0.6, 1.1)}, text)
+    assert [claim[0] for claim in found] == ["b", "c"]
 
 
 def test_every_option_and_setting_is_explained():

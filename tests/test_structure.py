@@ -33,7 +33,8 @@ LAYERS = [
 # Programs rely on these. Add to them; remove none.
 PUBLIC = {
     "rawsnr": "NoiseResult RawSnrError Result Scan SimulatedRun WeightsResult analyze_pnc "
-    "compare_weights estimate_noise fit_kappa fit_models measure_snr measure_stability open_scan "
+    "compare_weights estimate_noise export_bids fit_kappa fit_models measure_snr "
+    "measure_stability open_scan "
     "reconstruct simulate_run",
     "rawsnr.combine": "Weights load_weights root_sum_of_squares weighted_magnitude",
     "rawsnr.models": "ModelFit fit_model fit_voxels model_tsnr split_variance",

@@ -12,8 +12,8 @@ def _root_sum_of_squares(image: np.ndarray) -> np.ndarray:
         total = np.float32(0)
         for f in range(image.shape[1]):
             total += image[v, f] * image[v, f]
-        combined[v] = total
-    return np.sqrt(combined)
+        combined[v] = np.sqrt(total)
+    return combined
 
 
 @kernel
@@ -26,8 +26,8 @@ def _weighted_magnitude(image: np.ndarray, weights: np.ndarray) -> np.ndarray:
             w_re, w_im = weights[row, 2 * c], weights[row, 2 * c + 1]
             re += w_re * image[v, 2 * c] + w_im * image[v, 2 * c + 1]
             im += w_re * image[v, 2 * c + 1] - w_im * image[v, 2 * c]
-        combined[v] = re * re + im * im
-    return np.sqrt(combined)
+        combined[v] = np.sqrt(re * re + im * im)
+    return combined
 
 
 @kernel

@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
-from rawsnr.recon.fourier_kernels import Source, navigated_phase, transform_frame, transform_lines
+from rawsnr.recon.fourier_kernels import (
+    Source,
+    navigated_phase,
+    transform_frame,
+    transform_lines,
+    workspace,
+)
 from rawsnr.recon.readout import PackedReadout, Readout
 from rawsnr.recon.shots import shot_offsets
 from rawsnr.runtime.parallel import stop_if_cancelled
@@ -137,7 +143,7 @@ class FourierImages:
     def _lines(self, places: np.ndarray, n_navigators: int, volume: int) -> np.ndarray:
         lines, count = self.frames.entries.take(places), len(places) - n_navigators
         source = self.locate(lines, self.fetch(lines, None), self.operator(volume))
-        return transform_lines(source, slice(0, count), navigated_phase(source, count))
+        return transform_lines(source, 0, count, navigated_phase(source, count))
 
     @cached_property
     def _packed(self) -> PackedReadout:
@@ -168,6 +174,7 @@ class _FrameTransform:
         self._images = images
         self._block: Block | None = None
         self._operators: dict[bytes, list[tuple[np.ndarray, ...]]] = {}
+        self._work: tuple[np.ndarray, ...] = ()
         self._buffer = np.empty(0, np.float32)
         self._both = np.empty(
             (prod(images.shape) * images.split, 2, images.n_channels), np.complex64
@@ -188,10 +195,10 @@ class _FrameTransform:
             chosen = [np.flatnonzero(sides == side) for side in range(1 + images.split)]
             self._operators[key] = [self._prepare(rows, each) for each in chosen]
         source = images.locate(lines, self._block, images.operator(cell[0]))
-        for side, (pairs, waves, hybrid, image) in enumerate(self._operators[key]):
-            transform_frame(
-                source, count, factors[start : start + count], pairs, waves, hybrid, image
-            )
+        phase, self._work = navigated_phase(source, count), self._work or workspace(source)
+        (halves, both), own = self._work, factors[start : start + count]
+        for side, (pairs, waves, hybrid, image, terms) in enumerate(self._operators[key]):
+            transform_frame(source, phase, own, pairs, waves, hybrid, image, halves, both, terms)
             values = image.view(np.complex64).reshape(-1, images.n_channels)
             if not images.split:
                 return values
@@ -214,4 +221,5 @@ class _FrameTransform:
             self._buffer = aligned((size,))
         shared = self._buffer[:size]
         parts = shared[-prod(hybrid) :].reshape(hybrid), shared[: prod(image)].reshape(image)
-        return pairs, np.array([waves.real, waves.imag], np.float32), *parts
+        terms = aligned((2, len(waves), hybrid[3]))
+        return pairs, np.array([waves.real, waves.imag], np.float32), *parts, terms

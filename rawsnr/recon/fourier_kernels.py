@@ -9,7 +9,7 @@ import numpy as np
 
 from rawsnr.recon.navigator_ghost import ghost_phase
 from rawsnr.recon.readout import PackedReadout
-from rawsnr.runtime.compiled import kernel
+from rawsnr.runtime.compiled import inner, kernel
 from rawsnr.runtime.simd import (
     FLOATS,
     LANES,
@@ -29,7 +29,7 @@ from rawsnr.runtime.simd import (
 Source = tuple[np.ndarray, np.ndarray, int, int, np.ndarray, tuple[Any, ...]]
 
 
-@kernel
+@inner
 def _transform_line(
     source: Source, line: int, next_line: int, halves: np.ndarray, terms: np.ndarray
 ) -> None:
@@ -60,7 +60,7 @@ def _transform_line(
     np.dot(readout.sine[sweep], halves[1], terms[1])
 
 
-@kernel
+@inner
 def _unfolded(terms: np.ndarray, position: int, at: int) -> Lanes:
     """The value at ±position is its cosine term ± i times its sine term."""
     _, n_distances, width = terms.shape
@@ -69,54 +69,65 @@ def _unfolded(terms: np.ndarray, position: int, at: int) -> Lanes:
     return load(terms, place) + times_i(sine)
 
 
-@kernel
+@inner
 def _turned(values: Lanes, turn: complex) -> Lanes:
     return spread(turn.real) * values + spread(turn.imag) * times_i(values)
 
 
-@kernel
-def _workspace(source: Source) -> tuple[np.ndarray, np.ndarray]:
+def workspace(source: Source) -> tuple[np.ndarray, np.ndarray]:
     (_, n_distances, used), width = PackedReadout(*source[5]).cosine.shape, padded(source[3])
     return aligned((2, used, width)), aligned((2, 2, n_distances, width))
 
 
-@kernel
-def transform_lines(source: Source, chosen: slice, phase: np.ndarray) -> np.ndarray:
+def transform_lines(source: Source, first: int, stop: int, phase: np.ndarray) -> np.ndarray:
     """Lines transformed along the readout only, as (line, x, channel)."""
-    n_channels, lines = source[3], np.arange(len(source[1]))[chosen]
-    n_columns, width = phase.shape[1], padded(n_channels)
-    columns = np.empty((len(lines), n_columns, width // 2), np.complex64)
-    halves, both = _workspace(source)
+    columns = np.empty((stop - first, phase.shape[1], padded(source[3]) // 2), np.complex64)
+    _transform_lines(source, first, phase, columns, *workspace(source))
+    return columns[:, :, : source[3]]
+
+
+@kernel
+def _transform_lines(
+    source: Source,
+    first: int,
+    phase: np.ndarray,
+    columns: np.ndarray,
+    halves: np.ndarray,
+    both: np.ndarray,
+) -> None:
+    n_lines, n_columns, width = columns.shape[0], columns.shape[1], 2 * columns.shape[2]
     terms = both[0]
-    for row, line in enumerate(lines):
+    for row in range(n_lines):
+        line = first + row
         sweep = source[4][line]
         _transform_line(source, line, (line + 1) % len(source[1]), halves, terms)
         for x in range(n_columns):
             for at in range(0, width, FLOATS):
                 values = _turned(_unfolded(terms, x - n_columns // 2, at), phase[sweep, x])
                 store(columns, ((row * n_columns + x) * width + at) // 2, values)
-    return columns[:, :, :n_channels]
 
 
-@kernel
 def navigated_phase(source: Source, n_image_lines: int) -> np.ndarray:
     """The phase that each sweep needs, from the navigators that follow the image lines."""
-    phase, sweeps = PackedReadout(*source[5]).phase, source[4][n_image_lines:]
+    phase, sweeps = source[5][-1], source[4][n_image_lines:]
     if not len(sweeps):
         return phase
-    navigators = transform_lines(source, slice(n_image_lines, len(source[1])), phase)
+    navigators = transform_lines(source, n_image_lines, len(source[1]), phase)
     return ghost_phase(navigators, sweeps, phase)
 
 
 @kernel
 def transform_frame(
     source: Source,
-    n_image_lines: int,
+    phase: np.ndarray,
     factors: np.ndarray,
     pairs: np.ndarray,
     waves: np.ndarray,
     hybrid: np.ndarray,
     image: np.ndarray,
+    halves: np.ndarray,
+    both: np.ndarray,
+    terms: np.ndarray,
 ) -> None:
     """The channel images of one 2D k-space.
 
@@ -128,29 +139,29 @@ def transform_frame(
     waves : (cosine and sine, y ≥ 0, pair)
     hybrid : (x, even and odd, pair, padded row), overwritten
     image : (x, y, channel × real and imaginary), the result
+    halves, both : from `workspace`
+    terms : (2, y ≥ 0, padded row), overwritten
     """
     n_columns, n_rows, n_values = image.shape
-    n_pairs, width, phase = len(pairs), hybrid.shape[3], navigated_phase(source, n_image_lines)
-    halves, both = _workspace(source)
-    plus, minus, sweep = both[0], both[1], np.zeros(2, np.intp)
+    n_pairs, width, plus, minus = len(pairs), hybrid.shape[3], both[0], both[1]
     for pair in range(n_pairs):
         for half in range(2):
             line, next_line = pairs[pair, half], pairs[(pair + half) % n_pairs, 1 - half]
             if line < 0:
-                both[half] = 0
+                for at in range(0, plus.size, FLOATS):
+                    store(both[half], at, spread(0))
             else:
-                sweep[half] = source[4][line]
                 _transform_line(source, line, next_line, halves, both[half])
         for x in range(n_columns):
-            turn_plus = phase[sweep[0], x] * factors[pairs[pair, 0]]
-            turn_minus = phase[sweep[1], x] * factors[pairs[pair, 1]]
+            turn_plus = phase[source[4][pairs[pair, 0]], x] * factors[pairs[pair, 0]]
+            turn_minus = phase[source[4][pairs[pair, 1]], x] * factors[pairs[pair, 1]]
             for at in range(0, width, FLOATS):
                 a = _turned(_unfolded(plus, x - n_columns // 2, at), turn_plus)
                 b = _turned(_unfolded(minus, x - n_columns // 2, at), turn_minus)
                 place = (2 * x * n_pairs + pair) * width + at
                 store(hybrid, place, a + b)
                 store(hybrid, place + n_pairs * width, a - b)
-    terms, rest = aligned((2, waves.shape[1], width)), np.empty(FLOATS, np.float32)
+    rest = halves[0, 0]
     whole = n_values // FLOATS * FLOATS
     for x in range(n_columns):
         np.dot(waves[0], hybrid[x, 0], terms[0])

@@ -7,6 +7,7 @@ array, and nothing is checked against its bounds.
 
 import operator
 from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,6 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
-
-from rawsnr.runtime.compiled import kernel
 
 LANES = 8
 FLOATS = 2 * LANES
@@ -140,18 +139,14 @@ _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 
 
-@kernel
 def aligned(shape: tuple[int, ...]) -> np.ndarray:
     """An empty float32 array that starts on a cache line, which doubles the speed of BLAS."""
-    size = 1
-    for length in shape:
-        size *= length
+    size = prod(shape)
     values = np.empty(size + _ALIGNMENT // 4, np.float32)
-    skip = (_ALIGNMENT - np.intp(values.ctypes.data) % _ALIGNMENT) // 4
+    skip = (_ALIGNMENT - values.ctypes.data % _ALIGNMENT) // 4
     return values[skip : skip + size].reshape(shape)
 
 
-@kernel
 def padded(n_channels: int) -> int:
     """The floats that so many channels take in whole vectors."""
     return (n_channels + LANES - 1) // LANES * FLOATS

@@ -2,7 +2,8 @@
 
 python -m tests.benchmarks [--folder DIR] [NAME ...]
 
-Without names, every benchmark but `paper` runs. Simulated files stay in DIR if it is given.
+Without names, every benchmark but `hcp`, `slab` and `paper` runs. Simulated files
+stay in DIR if it is given.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from tests.benchmarks.processes import compare, plain_read
 
 HERE = Path(__file__).parent
 RAWSNR = sys.executable, "-m", "rawsnr"
+OPTIMAL = "--combine", "optimal"
 JOB = {"channels": 32, "matrix": (80, 80), "slices": 30, "volumes": 60, "phase_drift": 3.0}
 
 
@@ -55,6 +57,9 @@ def twix(folder):
             "numpy with twixtools": peer(folder, "twixtools", path),
             "numpy with turbotwix": peer(folder, "turbotwix", path),
             "rawsnr snr, a tenth": ours(folder, "snr", tenth),
+            "--combine optimal": ours(folder, "snr", path, "--combine", "optimal"),
+            "with the report": ours(folder, "snr", path)[:-1],
+            "as ISMRMRD": ours(folder, "snr", simulated(folder, "job.h5")),
             "rawsnr recon": ours(folder, "recon", path),
             "rawsnr pnc": ours(folder, "pnc", path, "--lambda", 0.01),
             "rawsnr info": (*RAWSNR, "info", path),
@@ -99,6 +104,35 @@ def grappa(folder):
     compare({"rawsnr recon": ours(folder, "recon", path), "pygrappa": theirs}, rounds=1)
 
 
+def multiband(folder):
+    """Three bands and three times the volumes give the bytes of the single-band run."""
+    single, path = (
+        simulated(folder, "job.dat"),
+        simulated(folder, "bands.dat", multiband=3, volumes=177),
+    )
+    commands = {"single band": [single], "3 bands": [path], "3 bands, optimal": [path, *OPTIMAL]}
+    compare({name: ours(folder, "snr", *own) for name, own in commands.items()})
+
+
+def hcp(folder):
+    settings = {"matrix": (104, 90), "slices": 72, "slice_mm": 2.0, "fov_mm": 208.0, "volumes": 30}
+    path = simulated(folder, "hcp.dat", **settings, multiband=8, subject="brain", snr=60.0)
+    compare({"optimal": ours(folder, "snr", path, *OPTIMAL)}, rounds=1, warm=False)
+    maps = {
+        n: nibabel.load(folder / "out" / f"{n}.nii.gz").get_fdata()
+        for n in ("mean", "gfactor", "leakage")
+    }
+    inside = maps["mean"] > 0.3 * np.percentile(maps["mean"], 98)
+    for name in ("gfactor", "leakage"):
+        print(f"  {name}: median and 95th percentile", np.percentile(maps[name][inside], [50, 95]))
+
+
+def slab(folder):
+    settings = {"matrix": (128, 128), "slices": 64, "slice_mm": 2.0, "three_d": True, "volumes": 50}
+    path = simulated(folder, "slab.dat", **settings, acceleration=2, partition_acceleration=2)
+    compare({"optimal": ours(folder, "snr", path, *OPTIMAL)}, rounds=1, warm=False)
+
+
 def montecarlo(folder):
     print("10 million fits")
     compare({"rawsnr montecarlo": ours(folder, "montecarlo")})
@@ -111,8 +145,10 @@ def paper(folder):
 
 
 def main():
-    usual = {each.__name__: each for each in (twix, ismrmrd, bart, pnc, grappa, montecarlo)}
-    known = usual | {"paper": paper}
+    usual = {
+        each.__name__: each for each in (twix, ismrmrd, bart, pnc, grappa, multiband, montecarlo)
+    }
+    known = usual | {each.__name__: each for each in (hcp, slab, paper)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(known))
     parser.add_argument("--folder", type=Path)

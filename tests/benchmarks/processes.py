@@ -45,13 +45,13 @@ def plain_read(path):
     return sys.executable, "-c", _READ, path
 
 
-def compare(commands, rounds=3, cold=None):
+def compare(commands, rounds=3, cold=None, warm=True):
     """Print each command's median cost, and its time over the first's.
 
     They take turns, so that a machine whose speed drifts treats them alike. The file `cold` is
     dropped from the page cache before each.
     """
-    if cold is None:
+    if cold is None and warm:
         _cost(next(iter(commands.values())))  # warms the file cache, and compiles
     costs = {name: [] for name in commands}
     for _ in range(rounds):

@@ -8,6 +8,10 @@ import pytest
 from distributed import Client, LocalCluster
 
 import rawsnr
+from tests import pulseq_scans
+
+BANDS = {"multiband": 2, "slice_mm": 20.0, "channels": 8}
+SLAB = {"three_d": True, "acceleration": 2, "sequence": "cartesian"}
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +40,8 @@ def test_the_number_of_threads_changes_nothing(simulate):
     [
         (rawsnr.measure_snr, {"acceleration": 2, "format": "ismrmrd"}, {"combine": "optimal"}),
         (rawsnr.reconstruct, {"three_d": True}, {}),
+        (rawsnr.measure_snr, BANDS, {}),
+        (rawsnr.measure_snr, SLAB, {"combine": "optimal"}),
         (rawsnr.analyze_pnc, {}, {"lambda_": 0.01}),
         (rawsnr.compare_weights, {}, {"methods": ["rss"], "combine": {"own": lambda s: s.signal}}),
     ],
@@ -56,11 +62,17 @@ def test_a_workers_error_is_the_usual_message(simulate, client):
         rawsnr.measure_snr(simulate().path, combine=lambda _: np.ones(9), executor=client)
 
 
-def test_a_killed_worker_loses_nothing(simulate, client, tmp_path):
-    path, mark = simulate(slices=8, volumes=10).path, tmp_path / "killed"
+@pytest.mark.parametrize("kind", ["multiband", "slab", "pulseq"])
+def test_a_killed_worker_loses_nothing(simulate, client, tmp_path, long_only, kind):
+    long_only(kind == "slab")
+    mark = tmp_path / "killed"
+    if kind == "pulseq":
+        path = pulseq_scans.scan(pulseq_scans.epi(volumes=3), tmp_path / "scan", depth=3).path
+    else:
+        path = simulate(slices=6, volumes=4, **BANDS if kind == "multiband" else SLAB).path
 
     def dies_once(statistics):
-        if statistics.index == 3 and not mark.exists():
+        if statistics.index == 1 and not mark.exists():
             mark.touch()
             os.kill(os.getpid(), signal.SIGKILL)
         return statistics.signal
