@@ -8,6 +8,7 @@ import numpy as np
 
 from rawsnr.combine.methods import BUILT_IN
 from rawsnr.engine.analysis import Analysis
+from rawsnr.engine.courses import record_course
 from rawsnr.engine.run import Run
 from rawsnr.engine.run_checks import check_analysis
 from rawsnr.engine.streaming import stream
@@ -30,6 +31,7 @@ def analyse(study: Study, wanted: Wanted | Callable[[Run], Wanted]) -> list[Anal
         analyses = [_stream(study, run, wish) for run, wish in pairs]
     for analysis in analyses:
         check_analysis(study, analysis)
+        record_course(study, analysis)
     return analyses
 
 

@@ -74,7 +74,7 @@ def with_motion_confounds(study: Study, run: Run, motion: np.ndarray) -> Run:
     """Coil sensitivities do not move with the head, so realignment alone leaves motion's trace."""
     moved = replace(run, design=run.design.with_confounds(motion))
     contents = study.contents
-    name = "motion" + (run.label if len(contents.inputs) > 1 else run.suffix)
+    name = study.motion_name(run)
     contents.arrays[name] = listed = _for_volumes(run.kept, run, motion)
     contents.writers[f"{name}.tsv"] = partial(write_table, COLUMNS, listed.round(5).tolist())
     contents.entries["runs"][study.runs.index(run)] |= {
@@ -107,13 +107,13 @@ def apply(study: Study, analysis: Analysis, motion: np.ndarray, squares: bool) -
 
     _by_volumes(study, run, "Realigning", resample, len(of_stored))
     volumes = map(analysis.volume, range(run.design.n_volumes))
-    temporal = stream_volumes(run, volumes, squares, study.options.workers, "Statistics").raw
+    temporal = stream_volumes(run, volumes, squares, study.options.workers, "Statistics")
     others = {
         name: realign.move_smooth_map(values, motion.mean(axis=0), voxel_mm)
         for name, values in analysis.raw.items()
-        if name not in temporal
+        if name not in temporal.raw
     }
-    return replace(analysis, raw=others | temporal, traces=[])
+    return replace(analysis, raw=others | temporal.raw, traces=temporal.traces)
 
 
 def _by_volumes(

@@ -13,6 +13,8 @@ from rawsnr.io.detect import PathLike
 from rawsnr.io.output import SUMMARY, Writer, write_results
 from rawsnr.noise.covariance import whitening_matrix
 from rawsnr.noise.measure import NoiseMeasurement
+from rawsnr.report.answer import answer
+from rawsnr.report.material import Course, Material
 from rawsnr.version import VERSION
 
 if TYPE_CHECKING:
@@ -33,6 +35,8 @@ class Contents:
     grids: dict[str, Grid] = field(default_factory=dict)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     writers: dict[str, Writer] = field(default_factory=dict)  # by file name
+    courses: list[Course] = field(default_factory=list)
+    limits: list[dict[str, Any]] = field(default_factory=list)  # for the summary's answer
 
     def add_maps(
         self,
@@ -89,6 +93,7 @@ class Result:
             }
             | contents.entries
         )
+        self.summary["answer"] = answer(self.summary, summaries.plain(contents.limits))
 
     def __repr__(self) -> str:
         maps = ", ".join(self.maps) or "none"
@@ -110,10 +115,9 @@ class Result:
         writers |= contents.writers
         summary = self.summary | {"files": [*writers, *["report.html"] * report, SUMMARY]}
         if report:
-            from rawsnr.report.material import Material
             from rawsnr.report.page import write_report
 
-            material = Material(summary, self.maps, contents.grids, self.arrays)
+            material = Material(summary, self.maps, contents.grids, self.arrays, contents.courses)
             writers["report.html"] = partial(write_report, material)
         writers[SUMMARY] = lambda path: path.write_text(summaries.to_json(summary), "utf-8")
         read = [*contents.inputs, *_texts(contents.settings)]

@@ -18,7 +18,7 @@ def check_analysis(study: Study, analysis: Analysis) -> None:
             f"{run.name}: {np.isnan(raw['mean']).sum()} voxels hold NaN or infinite values, and "
             "are left out."
         )
-    if inside.any():
+    if inside.any() and not study.options.realign:
         typical = float(np.median(raw["variance"][inside]))
         if moved := visible_motion_mm(analysis.traces, run.grid.voxel_mm, typical):
             warnings.append(

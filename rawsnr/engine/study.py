@@ -54,6 +54,9 @@ class Study:
     def is_raw(self) -> bool:
         return isinstance(self.runs[0].source, Series)
 
+    def motion_name(self, run: Run) -> str:
+        return "motion" + (run.label if len(self.contents.inputs) > 1 else run.suffix)
+
     def require_one_series_each(self) -> None:
         for run in self.runs:
             names = [other.suffix[1:] for other in self.runs if other.number == run.number]

@@ -143,6 +143,7 @@ def _check_floor(
     floor = measured if measured > 0 else 2 * (study.options.channels or 32) * low[1]
     mistaken = 0.75 * low[1] * floor / low[0] ** 2 if low[0] > 0 else np.inf
     if mistaken > _NOTABLE_DISAGREEMENT * abs(parts["signal_weighted_variance"]):
+        study.contents.regions[name]["near_noise_floor"] = True
         study.warnings.append(
             f"Region {name}: the SNR of {dim.run.name} is too low for Greve's formulas, which then "
             "take the noise floor for instability and understate swSFNR. Give a no-RF run with "

@@ -1,1 +1,1 @@
-"""A result as tables, figures and one self-contained HTML page. It computes nothing new."""
+"""A result as sentences, tables, figures and one self-contained HTML page."""

@@ -56,8 +56,9 @@ def _runs(summary: Summary) -> Table:
         "te_ms": "TE (ms)",
         "flip_angle": "Flip (°)",
         "acceleration": "R",
+        "multiband": "Bands",
         "b": "b",
-        "kernel_from": "GRAPPA kernel",
+        "kernel_from": "Calibration",
     }
     rows = [[run.get(key) for key in columns] for run in summary.get("runs", [])]
     return table("Runs", list(columns.values()), rows)

@@ -1,5 +1,6 @@
 """What a report is made from, and the pieces that it is made of."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +12,23 @@ Summary = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
+class Course:
+    """A run over time. Arrays have a row for each volume of the file: NaN if it is left out."""
+
+    name: str
+    carpet: np.ndarray  # (volume, voxel): residuals in units of each voxel's SD
+    signal_percent: np.ndarray
+    frequency_hz: np.ndarray | None
+    motion: np.ndarray | None  # six columns if realigned, else two rough shifts
+
+
+@dataclass(frozen=True, eq=False)
 class Material:
     summary: Summary
     maps: dict[str, np.ndarray]
     grids: dict[str, Grid]
     arrays: dict[str, np.ndarray]
+    courses: Sequence[Course] = ()
 
 
 @dataclass(frozen=True)
@@ -58,3 +71,19 @@ def table(
 def floats(values: Any) -> np.ndarray:
     """Numbers of a summary, with NaN for null."""
     return np.array(values, float)
+
+
+@dataclass(frozen=True)
+class View:
+    """Values that the page draws itself, and reads out under the pointer."""
+
+    title: str
+    caption: str
+    shape: tuple[int, int, int]
+    packed: str
+    bits: int
+    limits: tuple[float, float]
+    colours: str
+    aspect: float  # width over height
+    place: str = "Voxel"
+    stride: int = 1

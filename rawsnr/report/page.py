@@ -1,67 +1,80 @@
 """`report.html`."""
 
-from collections.abc import Callable
+import base64
+import hashlib
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 
 import jinja2
 
-from rawsnr.report import model_plots, noise_plots, stability_plots
-from rawsnr.report.drawing import report_style
+from rawsnr.report.answer import answer
 from rawsnr.report.factors import provenance
-from rawsnr.report.material import Material, Picture
-from rawsnr.report.montage import montages
+from rawsnr.report.maps import map_views
+from rawsnr.report.material import Material, Picture, number
+from rawsnr.report.methods import methods
+from rawsnr.report.noise_plots import channel_noise
+from rawsnr.report.references import cited_in
 from rawsnr.report.tables import main_tables
+from rawsnr.report.time_plots import time_plot
 
-_HUTTON = "Hutton et al. 2012, doi:10.1371/journal.pone.0052075"
-_TRIANTAFYLLOU = "Triantafyllou et al. 2016, doi:10.1002/mrm.26041"
-_GREVE = "Greve et al. 2011, doi:10.1002/mrm.22691"
-
-# Title, the source of the method, and plots.
-_PAGES: dict[str, tuple[str, str, list[Callable[[Material], list[Picture]]]]] = {
-    "noise": ("Thermal noise", "", []),
-    "recon": ("Reconstruction", "", []),
-    "snr": ("Maps in SNR units", _HUTTON, []),
-    "kappa": ("κ and λ", _HUTTON, [model_plots.fits]),
-    "demo": ("κ of a simulated phantom", _HUTTON, [model_plots.fits]),
-    "pnc": (
-        "Physiological noise correlations",
-        _TRIANTAFYLLOU,
-        [model_plots.fits, model_plots.by_channels, model_plots.by_echo_time, model_plots.matrices],
-    ),
-    "weights": ("Coil combinations", _TRIANTAFYLLOU, [model_plots.methods]),
-    "stability": ("Stability", _GREVE, [stability_plots.fbirn, stability_plots.channels]),
-    "trend": ("Stability over time", _GREVE, [stability_plots.trend]),
-    "fit": (
-        "Noise models",
-        f"{_HUTTON}; {_TRIANTAFYLLOU}",
-        [model_plots.fits, model_plots.subjects],
-    ),
-    "group": ("Several subjects", f"{_HUTTON}; {_TRIANTAFYLLOU}", [model_plots.subjects]),
-    "montecarlo": ("Monte Carlo", _HUTTON, [model_plots.best_designs, model_plots.two_channels]),
-    "design": ("Study design", _HUTTON, [model_plots.planned_runs]),
-    "simulate": ("Simulated study", "", []),
+_TITLES = {
+    "noise": "Thermal noise",
+    "recon": "Reconstruction",
+    "snr": "Maps in SNR units",
+    "kappa": "κ and λ",
+    "demo": "κ of a simulated phantom",
+    "pnc": "Physiological noise correlations",
+    "weights": "Coil combinations",
+    "stability": "Stability",
+    "trend": "Stability over time",
+    "fit": "Noise models",
+    "group": "Several subjects",
+    "montecarlo": "Monte Carlo",
+    "design": "Study design",
+    "simulate": "Simulated study",
 }
+_WITHOUT_PICTURES = ("noise", "recon", "snr", "simulate")
+_MOST_BYTES = 14_500_000
+_LEAST_MAP_BYTES = 4_000_000
 
 
 def write_report(material: Material, path: Path) -> None:
-    summary = material.summary
-    title, source, plots = _PAGES[summary["command"]]
-    with report_style():
-        sections = {
-            "Plots": [each for plot in plots for each in plot(material)],
-            "Maps": montages(material),
-            "Motion": noise_plots.motion(material),
-            "Channel noise": noise_plots.channel_noise(material),
-        }
+    summary, script, paragraph = material.summary, _read("viewer.js"), methods(material.summary)
+    parts = {
+        "title": _TITLES[summary["command"]],
+        "summary": summary,
+        "answer": summary.get("answer") or answer(summary, []),
+        "results": main_tables(summary),
+        "pictures": _pictures(material),
+        "courses": [time_plot(course) for course in material.courses],
+        "noise": channel_noise(material),
+        "methods": paragraph,
+        "references": cited_in(paragraph),
+        "provenance": provenance(summary),
+        "style": _read("page.css"),
+        "script": script,
+        "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        "number": number,
+    }
+    room = _MOST_BYTES - len(_template().render(parts).encode("utf-8", "replace"))
+    maps, precision = map_views(material, max(room, _LEAST_MAP_BYTES))
+    path.write_text(_template().render(parts, maps=maps, precision=precision), "utf-8", "replace")
+
+
+def _pictures(material: Material) -> list[Picture]:
+    if material.summary["command"] in _WITHOUT_PICTURES:
+        return []
+    from rawsnr.report.figures import pictures
+
+    return pictures(material)
+
+
+def _read(name: str) -> str:
+    return files(__package__).joinpath(name).read_text("utf-8")
+
+
+@cache
+def _template() -> jinja2.Template:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-    page = template.render(
-        title=title,
-        source=source,
-        summary=summary,
-        results=main_tables(summary),
-        sections=sections,
-        provenance=provenance(summary),
-    )
-    path.write_text(page, "utf-8", "replace")
+    return environment.from_string(_read("page.html"))

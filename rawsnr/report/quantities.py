@@ -12,6 +12,9 @@ class Quantity(NamedTuple):
 _SNR, _RATIO, _DATA = "SNR units", "ratio", "data units"
 QUANTITIES = {
     "mean": Quantity("Mean", _DATA, "the combined magnitude image, averaged over time"),
+    "image": Quantity("Image", _DATA, "the combined magnitude"),
+    "phase": Quantity("Phase", "radians", "of the complex combination"),
+    "channel_images": Quantity("First channel", _DATA, "its magnitude"),
     "tsnr": Quantity("tSNR", "mean / SD", "the mean over the SD of the detrended series"),
     "snr0_apparent": Quantity("SNR′₀", "apparent SNR", "the mean over the background's σ′₀"),
     "kappa_fit": Quantity("κ fitted", _RATIO, "from tSNR against SNR′₀ in each voxel"),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rawsnr.engine.analysis import ratio, root
+from rawsnr.engine.limits import record_one_run
 from rawsnr.engine.magnitude_noise import measure_floor, with_floor
 from rawsnr.engine.masks import OBJECT, given_regions
 from rawsnr.engine.options import Options, Source, listed
@@ -83,6 +84,7 @@ def kappa_contents(settings: KappaSettings) -> Contents:
         maps["alpha"] = ratio(kappa_squared, maps["kappa_true"] ** 2) - 1
     contents.add_maps(maps, brightest.run.grid, regions)
     contents.entries["brightest_run"] = brightest.run.number
+    record_one_run(study, brightest, regions)
     for name, mask in regions.items():
         contents.regions[name] |= _summarise(study, name, mask, levels, maps)
     return contents

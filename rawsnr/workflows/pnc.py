@@ -7,6 +7,7 @@ import numpy as np
 
 from rawsnr.engine import pnc_voxels
 from rawsnr.engine.analysis import Analysis, ratio, root
+from rawsnr.engine.limits import record_one_run
 from rawsnr.engine.masks import OBJECT, Regions, given_regions, union
 from rawsnr.engine.options import Combining, Source, listed
 from rawsnr.engine.passes import analyse, brightest_run, preview
@@ -77,6 +78,8 @@ def analyze_pnc(settings: PncSettings) -> Result:
         maps = _maps(analysis, lambda_squared)
         contents.add_maps(maps, analysis.run.grid, own, analysis.run.label)
         _check_snr(study, analysis, union(own))
+        if analysis.run is brightest:
+            record_one_run(study, analysis, own)
     for name, (summary, by_run) in fitted.items():
         # Not the maps' means: where regions overlap, a map can hold only one λ.
         direct = [

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from rawsnr.engine.analysis import Analysis, ratio
+from rawsnr.engine.limits import record_one_run
 from rawsnr.engine.masks import OBJECT, Regions, given_regions
 from rawsnr.engine.options import Combining, Source
 from rawsnr.engine.passes import analyse
@@ -46,6 +47,7 @@ def measure_snr(settings: SnrSettings) -> Result:
         regions = masks or {OBJECT: find_object(analysis.amplitude)}
         regions = by_grid.setdefault(run.grid.describe(), regions)
         contents.add_maps(_maps(study, analysis), run.grid, regions, run.suffix)
+        record_one_run(study, analysis, regions)
     for name, region in contents.regions.items():
         region["voxels"] = sum(int(regions[name].sum()) for regions in by_grid.values())
     return Result(contents)

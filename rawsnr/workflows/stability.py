@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from rawsnr.engine import variance_parts
+from rawsnr.engine import limits, variance_parts
 from rawsnr.engine.magnitude_noise import measure_floor, with_floor
 from rawsnr.engine.masks import OBJECT, given_regions, union
 from rawsnr.engine.options import Options, Source
@@ -64,6 +64,10 @@ def measure_stability(settings: StabilitySettings) -> Result:
     found = find_object(analyses[0].amplitude)
     regions = given or {OBJECT: erode(found, first.grid.voxel_mm)}
     variance_parts.record(study, analyses, regions, found, instability)
+    if low is None:
+        limits.record_one_run(study, analyses[0], regions)
+    else:
+        limits.record_two_runs(study, analyses, regions, instability)
     contents.entries |= {
         "date": date or (first.series.scan.header.date if study.is_raw else None),
         "fbirn": fbirn_measures(study, analyses[0], found, union(regions)),

@@ -11,6 +11,7 @@ import numpy as np
 from rawsnr.combine.held_out import FOLDS, held_out_blocks, judge
 from rawsnr.combine.methods import BUILT_IN, Combine, Method, resolve
 from rawsnr.combine.stored import Weights
+from rawsnr.engine.limits import record_one_run
 from rawsnr.engine.masks import OBJECT, given_regions, union
 from rawsnr.engine.options import Analysing, Source, listed
 from rawsnr.engine.passes import analyse
@@ -51,6 +52,7 @@ def compare_weights(settings: WeightsSettings) -> WeightsResult:
     chosen = _choose(study, listed(settings.methods), settings.combine)
     (given,), (analysis,) = given_regions(study), analyse(study, Wanted())
     regions = given or {OBJECT: find_object(analysis.amplitude)}
+    record_one_run(study, analysis, regions)
     if study.options.realign:
         study.warnings.append(
             "Channel images cannot be realigned, so the methods are compared on the series as "

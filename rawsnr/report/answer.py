@@ -1,0 +1,52 @@
+"""The few sentences that open a report, and the summary's `answer`."""
+
+from typing import Any
+
+from rawsnr.report import findings, limit_sentences
+from rawsnr.report.material import Summary
+
+_MOST_LIMITS = 4
+# Warnings that call the figures themselves into doubt: a phrase of each, and what it means.
+_GRAVE = {
+    "SNR₀ is off": "SNR₀ may be wrongly scaled",
+    "SNR₀ may be off": "SNR₀ may be wrongly scaled",
+    "SNR₀ is too": "SNR₀ may be wrongly scaled",
+    "SNR₀ is probably too": "SNR₀ may be wrongly scaled",
+    "shows motion": "motion counts as noise",
+    "is clipped": "clipping inflates tSNR",
+    "demeaned": "the signal levels are lost",
+    "Rounding biases": "rounding biases the variances",
+    "background spikes": "some volumes have spikes",
+    "is unstable": "a channel is unstable",
+    "optimistic": "fitted weights flatter tSNR",
+    "too high on average": "the run is short for tSNR",
+    "Hutton's fit then underestimates": "κ may be too low",
+    "close to its noise floor": "the fitted α is too low",
+    "too low for Greve's": "swSFNR is too low",
+    "little overlap": "a mask misses the object",
+    "aliasing": "aliasing may remain",
+    "simulation only": "multiband was checked in simulation only",
+}
+
+
+def answer(summary: Summary, limits: list[dict[str, Any]]) -> dict[str, Any]:
+    """`limits` has the shares of the variance, for each region and series that has them."""
+    shown = limits[:_MOST_LIMITS]
+    text = [findings.headline(summary)]
+    text += [limit_sentences.verdict(summary, each, len(limits) > 1) for each in shown]
+    if len(limits) > len(shown):
+        text.append(f"summary.json has the figures of {len(limits) - len(shown)} more.")
+    text.append(" ".join(dict.fromkeys(filter(None, map(limit_sentences.next_step, shown)))))
+    grave = [each for each in summary["warnings"] if any(key in each for key in _GRAVE)]
+    text.append(_warnings(len(summary["warnings"]), grave))
+    return {"text": list(dict.fromkeys(filter(None, text))), "limits": limits, "warnings": grave}
+
+
+def _warnings(count: int, grave: list[str]) -> str:
+    if not count:
+        return "There are no warnings."
+    total = "is 1 warning" if count == 1 else f"are {count} warnings"
+    if not grave:
+        return f"There {total}, below."
+    meanings = dict.fromkeys(what for each in grave for key, what in _GRAVE.items() if key in each)
+    return f"There {total}, below. Before you use the figures, note that {'; '.join(meanings)}."

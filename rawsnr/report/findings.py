@@ -1,0 +1,141 @@
+"""Each command's main figures, as a sentence or two."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rawsnr.report.material import Summary, number
+from rawsnr.report.quantities import split_name, title_of
+
+_MOST_REGIONS = 4
+_MOST_FIGURES = 6
+Region = dict[str, Any]
+
+
+def headline(summary: Summary) -> str:
+    return _BY_COMMAND.get(summary["command"], lambda _: "")(summary)
+
+
+def _figures(values: dict[str, Any]) -> str:
+    known = [
+        f"{name} is {number(value, 3)}" for name, value in values.items() if value is not None
+    ][:_MOST_FIGURES]
+    return " and ".join(filter(None, [", ".join(known[:-1]), *known[-1:]]))
+
+
+def _by_region(describe: Callable[[Region], str]) -> Callable[[Summary], str]:
+    def sentences(summary: Summary) -> str:
+        regions = list(summary["regions"].items())[:_MOST_REGIONS]
+        found = [(name, describe(region)) for name, region in regions]
+        places = {"object": "the object", "table": "the table"}
+        return " ".join(
+            f"In {places.get(name, f'the region {name}')}, {text}." for name, text in found if text
+        )
+
+    return sentences
+
+
+def _snr(region: Region) -> str:
+    names = [name for name in region if split_name(name)[0] in ("snr0", "tsnr")]
+    return _figures({f"the mean {title_of(name)}": region[name] for name in names})
+
+
+def _fits(region: Region) -> str:
+    if len(region.get("echo_times", ())) > 1:
+        return "each echo time has its own fit, in the tables below"
+    kappa, pnc = (region.get("fits", {}).get(key, {}) for key in ("kappa", "pnc"))
+    return _figures(
+        {
+            "the fitted κ": kappa.get("kappa"),
+            "κ from the noise covariance": region.get("kappa_true"),
+            "the fitted α": pnc.get("alpha"),
+            "the direct α": region.get("alpha_direct"),
+            "the fitted ceiling of tSNR, 1/λ,": (kappa or pnc).get("inverse_lambda"),
+        }
+    )
+
+
+def _weights(region: Region) -> str:
+    held_out = {k: v["tsnr_held_out"] for k, v in region["methods"].items() if v["tsnr_held_out"]}
+    if not held_out:
+        return ""
+    best = max(held_out, key=lambda name: held_out[name])
+    text = f"the highest held-out tSNR is {number(held_out[best], 3)}, with {best}"
+    if best != "rss" and "rss" in held_out:
+        text += f"; rss gives {number(held_out['rss'], 3)}"
+    return text
+
+
+def _stability(region: Region) -> str:
+    names = {"sfnr": "SFNR", "sw_sfnr": "swSFNR", "bg_sfnr": "bgSFNR", "p_sfnr": "pSFNR"}
+    return _figures({name: region.get(key) for key, name in names.items()})
+
+
+def _group(region: Region) -> str:
+    names = {"kappa.kappa": "κ", "pnc.alpha": "α", "pnc.inverse_lambda": "1/λ of the PNC model"}
+    known = {name: region["group"][key] for key, name in names.items() if key in region["group"]}
+    return _figures(
+        {
+            name: f"{number(each['mean'], 3)} ± {number(each['sd'], 2)} (mean ± SD of {each['n']})"
+            for name, each in known.items()
+            if each["n"] > 1
+        }
+    )
+
+
+def _noise(summary: Summary) -> str:
+    noise = summary["noise"]
+    figures = {
+        "The number of channels": noise["channels"],
+        "their mean noise correlation": noise["mean_correlation"],
+        "the relative noise bandwidth": noise["bandwidth"],
+    }
+    return f"{_figures(figures)}."
+
+
+def _recon(summary: Summary) -> str:
+    run = summary["runs"][0]
+    return (
+        f"The images have {'×'.join(map(str, run['shape']))} voxels, and are in the data's units. "
+        "`rawsnr snr` gives SNR units, and tells what limits a run."
+    )
+
+
+def _trend(summary: Summary) -> str:
+    scans = summary["scans"]
+    odd = [scan["name"] for scan in scans if scan["outliers"]]
+    sfnr = [scan["values"]["sfnr"] for scan in scans if scan["values"]["sfnr"] is not None]
+    text = f"SFNR ranges from {number(min(sfnr), 3)} to {number(max(sfnr), 3)}. " if sfnr else ""
+    return text + (f"Outliers are marked in {', '.join(odd)}." if odd else "No scan is marked.")
+
+
+def _design(summary: Summary) -> str:
+    design = summary["design"]
+    angles = ", ".join(f"{angle}°" for angle in design["flip_angles"])
+    return (
+        f"Scan {design['volumes']} volumes at each of {angles}, and a no-RF run. The expected SD "
+        f"of κ in one voxel is {number(design['kappa_sd'], 2)}."
+    )
+
+
+def _montecarlo(summary: Summary) -> str:
+    phantom = summary["phantom"]
+    return (
+        f"In the simulated phantom study, κ has a bias of at most "
+        f"{number(phantom['largest_bias_percent'], 2)}% and an SD of at most "
+        f"{number(phantom['largest_sd'], 2)}."
+    )
+
+
+_BY_COMMAND: dict[str, Callable[[Summary], str]] = {
+    "noise": _noise,
+    "recon": _recon,
+    "snr": _by_region(_snr),
+    **dict.fromkeys(("kappa", "demo", "pnc", "fit"), _by_region(_fits)),
+    "weights": _by_region(_weights),
+    "stability": _by_region(_stability),
+    "group": _by_region(_group),
+    "trend": _trend,
+    "design": _design,
+    "montecarlo": _montecarlo,
+    "simulate": lambda _: "These data are simulated. The maps are the truth, not measurements.",
+}

@@ -1,0 +1,90 @@
+"""What the Methods paragraph says of one run's reconstruction."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from rawsnr.report.material import Summary, number
+
+_COMBINES = {
+    "rss": "by root sum of squares",
+    "whitened-rss": "by root sum of squares after noise whitening",
+    "birdcage": "with one set of complex weights for each slice, from its central voxels",
+    "optimal": "with the SNR-optimal complex weights of each voxel",
+    "tsnr-optimal": "with complex weights fitted to this run's covariance over time",
+    "starc": "as magnitudes, with non-negative weights fitted to this run's tSNR (STARC)",
+}
+
+
+def reconstruction(summary: Summary, run: dict[str, Any]) -> Iterator[str]:
+    """Sentences without their full stops."""
+    settings = summary["settings"]
+    if "epi" not in run:
+        yield "The input was a series of reconstructed magnitude images"
+        return
+    notes = {note["what"]: note for note in run.get("assumptions", ())}
+    kind = f"{'3D' if run.get('three_d') else '2D'} {'EPI' if run['epi'] else 'Cartesian'}"
+    yield f"Raw {kind} data of {run['channels']} channels were reconstructed offline"
+    if "sequence" in notes and notes["sequence"]["origin"] != "no .seq":
+        yield "The encoding was taken from the Pulseq sequence file"
+    if (run.get("averages") or 1) > 1:
+        yield f"The {run['averages']} averages were averaged as complex data"
+    if run.get("ramp_sampled"):
+        yield "Unevenly spaced readout samples were transformed at their k-space positions"
+    if "ghost" in notes:
+        own = "navigator lines" if notes["ghost"]["origin"] == "navigators" else "the image itself"
+        source = "a scan without phase encoding" if settings.get("ghost_reference") else own
+        yield f"The Nyquist ghost was corrected with a linear phase, estimated from {source}"
+    if "shots" in notes:
+        yield f"The {run['shots']} shots were aligned in phase and frequency by their navigators"
+    if settings.get("correct_frequency"):
+        yield "Each volume's frequency offset was measured and removed in k-space"
+    if settings.get("filter"):
+        yield f"A {settings['filter'].capitalize()} window was applied in k-space"
+    if count := settings.get("virtual_channels"):
+        yield f"The whitened data were compressed to {count} virtual channels (Buehrer et al. 2007)"
+    yield from _unfolding(run)
+    if summary["command"] != "weights":
+        yield from _combination(settings, run)
+
+
+def _unfolding(run: dict[str, Any]) -> Iterator[str]:
+    unfolding, bands, factor = (
+        run.get("unfolding", {}),
+        run.get("multiband", 1),
+        run["acceleration"],
+    )
+    is_sense = unfolding.get("method") == "sense"
+    sense = "SENSE with ESPIRiT sensitivities (Uecker et al. 2014)"
+    if bands > 1:
+        how = sense if is_sense else "split-slice GRAPPA (Cauley et al. 2014)"
+        yield f"Simultaneous slices (multiband factor {bands}) were separated by {how}"
+        yield "This multiband reconstruction has been checked in simulation only"
+    if factor > 1:
+        pattern, lattice = f"R = {factor}", run.get("lattice")
+        if lattice and lattice["partitions"] > 1:
+            pattern = f"R = {lattice['rows']}×{lattice['partitions']}"
+        if lattice and lattice["shear"] % lattice["rows"]:
+            pattern += ", CAIPIRINHA; Breuer et al. 2006"
+        how = sense if is_sense else "GRAPPA (Griswold et al. 2002)"
+        source = {
+            "the run's mean": ", calibrated on the mean over time (Breuer et al. 2005)",
+            "reference lines": ", calibrated on reference lines",
+        }.get(unfolding.get("reference", ""), "")
+        yield f"The undersampling ({pattern}) was unfolded by {how}{source}"
+    if unfolding:
+        weight = number(unfolding["regularization"], 2)
+        yield f"The Tikhonov weight was {weight} times the mean eigenvalue of the normal matrix"
+    if run.get("kernel_from") not in (None, run["file"]):
+        yield "The calibration was that of another run"
+
+
+def _combination(settings: dict[str, Any], run: dict[str, Any]) -> Iterator[str]:
+    combine = str(settings.get("weights") or settings.get("combine", "rss"))
+    if run.get("unfolding", {}).get("method") == "sense" or run["channels"] == 1:
+        return
+    if settings.get("phase"):
+        yield "Magnitude and phase came from one complex combination with weights fixed over time"
+    elif combine.startswith("channel:"):
+        yield f"Only channel {combine[8:]} was used"
+    else:
+        yield f"Channels were combined {_COMBINES.get(combine, 'with weights given by the user')}"
