@@ -34,12 +34,12 @@ def record_one_run(study: Study, analysis: Analysis, regions: Regions) -> None:
 
 
 def _why_not(study: Study, analysis: Analysis) -> str | None:
-    notes = study.contents.entries["runs"][study.runs.index(analysis.run)]["assumptions"]
     if analysis.run.design.dof < _LEAST_DOF:
         return "few volumes"
     if "sd" not in analysis.raw:
         return "no noise" if study.is_raw else "images"
-    if any(note["what"] == "noise source" and note["confirmed"] is False for note in notes):
+    notes = analysis.run.series.assumptions
+    if any(note.what == "noise source" and note.confirmed is False for note in notes):
         return "noise contradicted"
     return "fitted weights" if study.method.fits_time_series else None
 

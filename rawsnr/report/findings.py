@@ -5,6 +5,7 @@ from typing import Any
 
 from rawsnr.report.material import Summary, number
 from rawsnr.report.quantities import split_name, title_of
+from rawsnr.report.tables import estimate
 
 _MOST_REGIONS = 4
 _MOST_FIGURES = 6
@@ -43,15 +44,17 @@ def _fits(region: Region) -> str:
     if len(region.get("echo_times", ())) > 1:
         return "each echo time has its own fit, in the tables below"
     kappa, pnc = (region.get("fits", {}).get(key, {}) for key in ("kappa", "pnc"))
-    return _figures(
+    is_table = "rows" in region  # its SNR may be of either kind
+    figures = _figures(
         {
-            "the fitted κ": kappa.get("kappa"),
+            "the fitted κ" + " (if the SNR is SNR′₀)" * is_table: estimate(kappa, "kappa"),
             "κ from the noise covariance": region.get("kappa_true"),
-            "the fitted α": pnc.get("alpha"),
+            "the fitted α" + " (if it is SNR₀)" * is_table: estimate(pnc, "alpha"),
             "the direct α": region.get("alpha_direct"),
-            "the fitted ceiling of tSNR, 1/λ,": (kappa or pnc).get("inverse_lambda"),
+            "the fitted ceiling of tSNR, 1/λ,": estimate(kappa or pnc, "inverse_lambda"),
         }
     )
+    return figures + "; ranges are 95% intervals" * (" to " in figures)
 
 
 def _weights(region: Region) -> str:

@@ -38,6 +38,7 @@ def verdict(summary: Summary, limit: Limit, name_region: bool) -> str:
     subject = f"run {limit['run']}" if runs[-1]["run"] > 1 else "this run"
     subject += f" ({limit['series'].replace('_', ' ')})" if limit["series"] else ""
     subject += f" in the region {limit['region']}" if name_region else ""
+    subject += " with rss" * (summary["command"] == "weights")
     if limit["limit"] is None:
         return f"What limits {subject} cannot be told: {_REASONS[limit['reason']]}."
     opening = (_VERDICTS | _BY_PATTERN if limit.get("basis") == "pattern" else _VERDICTS)[
@@ -55,17 +56,17 @@ def _within(share: float, margin: float) -> str:
     return f"{_percent(share)} ({_percent(share - margin)} to {_percent(share + margin)})"
 
 
-def _gains(limit: Limit) -> str:
+def _gains(limit: Limit, tsnr: str) -> str:
     twice, most = limit["gain_at_twice_the_signal"], limit["gain_at_most"]
     ceiling = f", and no amount of signal by more than about {most - 1:.0%}" if most else ""
-    return f"wice the signal would raise tSNR by about {twice - 1:.0%}{ceiling}."
+    return f"twice the signal would raise {tsnr} by about {twice - 1:.0%}{ceiling}."
 
 
 def _one_run(limit: Limit) -> str:
     share = _within(limit["thermal_share"], limit["margin"])
     return (
         f"In the average voxel, thermal noise makes {share} of the variance over time. If all "
-        f"other noise grows with the signal, t{_gains(limit)}"
+        f"other noise grows with the signal, {_gains(limit, 'its tSNR')}"
     )
 
 
@@ -92,7 +93,7 @@ def _two_runs(summary: Summary, limit: Limit) -> str:
             f"A gain that the whole object shares explains about {_percent(limit['shared_part'])} "
             "of the first part. "
         )
-    return f"{text}T{_gains(limit)}"
+    return f"{text}For the region, {_gains(limit, 'SFNR')}"
 
 
 def next_step(limit: Limit) -> str:

@@ -86,8 +86,9 @@ def map_views(material: Material, budget: int) -> tuple[list[list[View]], str]:
 
 
 def _first_volume(values: np.ndarray) -> np.ndarray:
-    first = np.asarray(values[(..., *[0] * (values.ndim - 3))])
-    return np.abs(first) if np.iscomplexobj(first) else first
+    while values.ndim > 3:
+        values = values[..., 0]
+    return np.abs(values) if np.iscomplexobj(values) else np.asarray(values)
 
 
 def _limits(stem: str, values: np.ndarray) -> tuple[float, float]:
@@ -110,4 +111,4 @@ def _directions(grid: Grid) -> str:
     columns = grid.affine[:3, :2].T
     main = np.abs(columns).argmax(axis=1)
     across, down = (ends[i][int(each[i] > 0)] for i, each in zip(main, columns, strict=True))
-    return f" Rightward is {across}, downward {down}."
+    return f" In the subject: → {across}, ↓ {down}."

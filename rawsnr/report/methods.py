@@ -94,7 +94,8 @@ def _snr(summary: Summary) -> Iterator[str]:
     if _has(summary, "snr0_apparent"):
         yield f"The apparent SNR′₀ and the factor κ are defined as by {_HUTTON}."
     if _has(summary, "gfactor"):
-        yield "The g-factor was computed from the unfolding weights (Breuer et al. 2009)."
+        source = " (Breuer et al. 2009)" * (summary["settings"].get("unfold") != "sense")
+        yield f"The g-factor was computed from the unfolding weights{source}."
     if count := summary["settings"].get("replicas"):
         yield f"SNR₀ was also mapped with {count} pseudo-replicas (Robson et al. 2008)."
 

@@ -44,7 +44,7 @@ def _oriented(title: str, regions: list[str], rows: list[list[Any]]) -> Table:
     return table(title, ["Region", *(row[0] for row in rows)], across)
 
 
-def _estimate(fit: dict[str, Any], key: str) -> str | None:
+def estimate(fit: dict[str, Any], key: str) -> str | None:
     if key not in fit:
         return None
     if fit[key] is None:
@@ -63,7 +63,7 @@ def _fits(summary: Summary) -> list[Table]:
             rows = [
                 [
                     model_name(key, fit),
-                    *(_estimate(fit, p) for p in ("inverse_lambda", "kappa", "alpha")),
+                    *(estimate(fit, p) for p in ("inverse_lambda", "kappa", "alpha")),
                     fit["sse"],
                     fit["aic"],
                 ]
@@ -83,7 +83,7 @@ def _validation(summary: Summary) -> list[Table]:
         [
             name,
             f"{number(region['validation_ratio'])} ± {number(region['validation_ratio_sd'], 2)}",
-            region["validation_ratio_median"],
+            region.get("validation_ratio_median"),
             region.get("kappa_thermal"),
             region.get("kappa_physiological"),
         ]

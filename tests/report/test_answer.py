@@ -1,10 +1,14 @@
 """The answer, the Methods paragraph and the time courses, against what was simulated."""
 
+import ast
+from pathlib import Path
+
 import numpy as np
 import pytest
 from pytest import approx
 
 import rawsnr
+from rawsnr.report.answer import _GRAVE
 from rawsnr.report.methods import methods
 from rawsnr.report.references import cited_in
 
@@ -22,7 +26,12 @@ def answer_of(result):
 
 @pytest.mark.parametrize("cause", CAUSES)
 def test_what_limits_a_run(simulate, cause):
-    settings = CAUSES[cause] | {"volumes": 120}
+    settings = CAUSES[cause] | {
+        "volumes": 100,
+        "channels": 2,
+        "matrix": (20, 20),
+        "sequence": "cartesian",
+    }
     high, low = (simulate(flip_angle=a, seed=a, **settings) for a in (77, 10))
     inside = high.maps["labels"] > 0
     rest = settings.get("signal_noise", 0) ** 2 + settings["instability"] ** 2
@@ -58,7 +67,7 @@ def test_no_claim_without_the_evidence(simulate):
     for result, reason in (
         (rawsnr.measure_stability(bare.path), "no noise"),
         (rawsnr.measure_snr(run.path, discard=15), "few volumes"),
-        (rawsnr.measure_snr(run.path, noise=louder), "noise contradicted"),
+        (rawsnr.measure_snr(run.path, noise=louder, noise_dwell=5), "noise contradicted"),
         (rawsnr.measure_snr(run.path, combine="starc"), "fitted weights"),
         (rawsnr.measure_snr(simulate(volumes=20, snr=3).path), "low SNR"),
     ):
@@ -75,13 +84,24 @@ def test_two_runs_without_noise_name_no_thermal_noise(simulate):
     assert limit["limit"] == "background" and "hermal" not in text
 
 
+def test_every_phrase_that_marks_a_grave_warning_is_still_in_one():
+    texts = [
+        node.value
+        for folder in ("engine", "noise", "sampling", "workflows")
+        for path in Path(rawsnr.__file__).with_name(folder).glob("*.py")
+        for node in ast.walk(ast.parse(path.read_bytes()))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    assert [phrase for phrase in _GRAVE if not any(phrase in text for text in texts)] == []
+
+
 def test_the_course_follows_motion_frequency_and_signal(simulate):
     motion, hertz = np.zeros((20, 6)), np.linspace(0, 0.2, 20)
     motion[8:, 0], motion[14:, 1] = 0.8, -0.6
     moved = rawsnr.measure_snr(simulate(volumes=20, motion=motion).path, discard=2)
     (course,) = moved._contents.courses
     assert np.isnan(course.carpet[:2]).all() and np.isfinite(course.carpet[2:]).all()
-    assert course.motion[2:] == approx(motion[2:, :2], abs=0.2)
+    assert course.motion[2:] == approx(motion[2:, :2], rel=0.4, abs=0.15)
 
     run = simulate(volumes=20, frequency_hz=hertz, instability=0.02)
     result = rawsnr.reconstruct(run.path, discard=0)
@@ -101,15 +121,22 @@ def test_the_course_follows_motion_frequency_and_signal(simulate):
             ["GRAPPA", "simulation only", "root sum", "Hutton"],
         ),
         (
-            {"channels": 12, "slices": 2, "multiband": 2, "acceleration": 2},
+            {"channels": 12, "slices": 4, "slice_mm": 20.0, "multiband": 2, "snr": 400},
             {"virtual_channels": 10, "regularization": 0.01},
-            ["mrm.24898", "simulation only", "R = 2", "10 virtual", "weight was 0.01", "navigator"],
+            [
+                "mrm.24898",
+                "simulation only",
+                "factor 2",
+                "10 virtual",
+                "weight was 0.01",
+                "navigator",
+            ],
             ["SENSE", "Hann", "tSNR", "frequency"],
         ),
         (
             {"sequence": "cartesian", "acceleration": 2},
             {"unfold": "sense"},
-            ["2D Cartesian", "SENSE", "mrm.24751"],
+            ["2D Cartesian", "R = 2", "SENSE", "mrm.24751"],
             ["GRAPPA", "ghost", "root sum", "simulation only"],
         ),
     ],

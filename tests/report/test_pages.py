@@ -64,7 +64,7 @@ def made(tmp_path_factory):
         "kappa": [*runs, *mask],
         "pnc": [*runs, "--voxel", "12,12,0", *mask],
         "weights": [runs[0], *mask],
-        "stability": [*runs[:2], "--isfnr", 1330, "--realign", *mask],
+        "stability": [*runs[:2], "--isfnr", 1330, *mask],
         "demo": [],
         "fit": [table],
         "group": [FORMAT_1 / "kappa.json", folder / "kappa.json"],
@@ -179,6 +179,13 @@ def test_five_echoes_of_72_slices_fit_and_keep_their_values(made, visit, tmp_pat
         voxel, value = shown(page.locator("#maps .view").last)
         assert voxel == (52, 45, 36) and stated <= 0.02
         assert value == approx(maps["<unknown>"][voxel], rel=stated + 0.005)
+
+
+def test_a_realigned_run_shows_its_six_parameters(simulate, results):
+    saved = results("snr", simulate(volumes=14).path, "--realign", "--discard", 1, report=True)
+    page = (saved.folder / "report.html").read_text("utf-8")
+    assert "Turn (°)" in page and "Rough shift" not in page and "volumes 0." in page
+    assert "and the motion parameters" in page
 
 
 @pytest.mark.parametrize("name", ["kappa", "stability"])
