@@ -37,7 +37,7 @@ def _by_region(describe: Callable[[Region], str]) -> Callable[[Summary], str]:
 
 def _snr(region: Region) -> str:
     names = [name for name in region if split_name(name)[0] in ("snr0", "tsnr")]
-    return _figures({f"the mean {title_of(name)}": region[name] for name in names})
+    return _figures({f"the mean {title_of(n).replace(', ', ' of ')}": region[n] for n in names})
 
 
 def _fits(region: Region) -> str:

@@ -29,11 +29,13 @@ def _for_each_run(
     """A sentence that holds for only some of the runs names them."""
     several = runs[-1]["run"] > 1
     holders: dict[str, list[str]] = {}
+    places: dict[str, int] = {}
     for run in runs:
         label = f"{'run ' + str(run['run']) if several else ''} {run.get('series') or ''}".strip()
-        for sentence in describe(run):
+        for place, sentence in enumerate(describe(run)):
+            places.setdefault(sentence, place)
             holders.setdefault(sentence, []).append(label)
-    for sentence, labels in holders.items():
+    for sentence, labels in sorted(holders.items(), key=lambda item: places[item[0]]):
         yield f"{sentence}." if len(labels) == len(runs) else f"{sentence} ({', '.join(labels)})."
 
 

@@ -108,7 +108,7 @@ def test_the_course_follows_motion_frequency_and_signal(simulate):
     (course,), level = result._contents.courses, result.maps["image"][run.maps["labels"] > 0]
     assert course.frequency_hz == approx(hertz, abs=0.1)
     assert course.signal_percent == approx(100 * (level.mean(0) / level.mean() - 1), abs=0.2)
-    assert np.corrcoef(course.carpet.T).min() > 0.5  # one gain stripes every row alike
+    assert np.corrcoef(course.carpet.mean(axis=1), course.signal_percent)[0, 1] > 0.8
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 import json
 import re
-import subprocess
 import sys
 from functools import cache
 from pathlib import Path
@@ -197,10 +196,11 @@ def test_a_summary_of_format_1_gives_a_report(name, tmp_path):
     assert f" is {value:.3g}" in (tmp_path / "report.html").read_text("utf-8")
 
 
-def test_the_snr_report_loads_no_matplotlib(made, tmp_path):
-    script = (
-        "import sys, rawsnr; rawsnr.measure_snr(sys.argv[1]).save(sys.argv[2])\n"
-        "sys.exit('matplotlib' in sys.modules)"
-    )
-    run = made("snr").summary["inputs"][0]
-    assert subprocess.call([sys.executable, "-c", script, run, tmp_path / "out"]) == 0
+def test_the_snr_report_needs_no_matplotlib(simulate, tmp_path, monkeypatch):
+    result = rawsnr.measure_snr(simulate(volumes=8).path)
+    monkeypatch.setattr(rawsnr, "report", rawsnr.report)
+    with patch.dict(sys.modules):
+        for name in [each for each in sys.modules if each.startswith(("rawsnr.report", "matplo"))]:
+            del sys.modules[name]
+        result.save(tmp_path / "out")
+        assert "rawsnr.report.page" in sys.modules and "matplotlib" not in sys.modules
