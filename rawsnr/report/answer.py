@@ -27,6 +27,8 @@ _GRAVE = {
     "Hutton's fit then underestimates": "κ may be too low",
     "close to its noise floor": "the fitted α is too low",
     "too low for Greve's": "swSFNR is too low",
+    "no scan proves the sign": "the images may be mirrored",
+    "the image is mirrored": "the images may be mirrored",
     "little overlap": "a mask misses the object",
     "for aliasing": "aliasing may remain",
     "aliasing remains": "aliasing may remain",

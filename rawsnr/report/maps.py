@@ -11,7 +11,7 @@ from rawsnr.report.quantities import QUANTITIES, split_name, title_of
 from rawsnr.stats.object import find_object
 
 _KAPPAS = ("kappa", "kappa_fit", "kappa_true", "truth_kappa")
-# Maps of one family share a colour scale, so that they can be compared by eye.
+# Maps of one family share a colour scale, to be compared by eye, unless one would be too dark.
 _FAMILIES = (
     (
         "snr0",
@@ -56,6 +56,15 @@ def map_views(material: Material, budget: int) -> tuple[list[list[View]], str]:
         level, values = np.nan_to_num(volumes[guides[name]][part]), volumes[name][part]
         return values[(level >= 0.3 * np.percentile(level, 98)) & np.isfinite(values)]
 
+    @cache
+    def limits(stem: str) -> tuple[float, float]:
+        family = next((each for each in _FAMILIES if stem in each), (stem,))
+        own, shared = (
+            _limits(stem, np.concatenate([samples[e] for e in names if stems[e] in members]))
+            for members in ((stem,), family)
+        )
+        return shared if own[1] > 0.4 * shared[1] else own
+
     guides = {name: guide(name) for name in names}
     samples = {name: typical(name) for name in names}
     found = cache(lambda name: find_object(volumes[name]))
@@ -65,8 +74,6 @@ def map_views(material: Material, budget: int) -> tuple[list[list[View]], str]:
     groups: dict[str, list[View]] = {}
     for name, text in zip(names, texts, strict=True):
         stem, grid, stride = stems[name], material.grids[name], precision.stride
-        family = next((each for each in _FAMILIES if stem in each), (stem,))
-        pooled = np.concatenate([samples[each] for each in names if stems[each] in family])
         quantity, (n_x, n_y, n_z) = QUANTITIES.get(stem), volumes[name].shape
         caption = f"{name}: {quantity.meaning} ({quantity.unit})." if quantity else f"{name}."
         caption += " Its first volume." * (material.maps[name].ndim > 3) + _directions(grid)
@@ -76,7 +83,7 @@ def map_views(material: Material, budget: int) -> tuple[list[list[View]], str]:
             (-(-n_x // stride), -(-n_y // stride), n_z),
             text,
             precision.bits,
-            _limits(stem, pooled),
+            limits(stem),
             _COLOURS.get(stem, "sequential"),
             float(np.clip(n_x * grid.voxel_mm[0] / (n_y * grid.voxel_mm[1]), 0.4, 8)),
             stride=stride,

@@ -23,7 +23,7 @@ def reconstruction(summary: Summary, run: dict[str, Any]) -> Iterator[str]:
         return
     notes = {note["what"]: note for note in run.get("assumptions", ())}
     kind = f"{'3D' if run.get('three_d') else '2D'} {'EPI' if run['epi'] else 'Cartesian'}"
-    yield f"Raw {kind} data of {run['channels']} channels were reconstructed offline"
+    yield f"Raw {run['channels']}-channel {kind} data were reconstructed offline"
     if "sequence" in notes and notes["sequence"]["origin"] != "no .seq":
         yield "The encoding was taken from the Pulseq sequence file"
     if (run.get("averages") or 1) > 1:
