@@ -64,6 +64,12 @@ def _thermal_share(study: Study, analysis: Analysis, mask: np.ndarray) -> dict[s
         share * 2 * noise["sd_uncertainty"],
     ]
     margin = float(np.hypot(2 * np.linalg.norm(errors), _CALIBRATION * share))
+    if (
+        study.method.needs_noise
+        or study.options.virtual_channels
+        or analysis.run.series.is_combined
+    ):
+        margin += share * (noise["whitening_bias"] ** 2 - 1)
     if share - margin > 1:
         return {"reason": "noise contradicted"}
     limit = _larger(share, margin, "thermal", "non-thermal")
@@ -156,6 +162,6 @@ def _by_pattern(sw_sfnr: float, analysis: Analysis) -> dict[str, Any]:
     limit = "signal-weighted"
     if part > 0.8 and low > 0.7 * high:
         limit = "scanner"
-    elif part < 0.3 and sw_sfnr < _HIGHEST_HUMAN_SFNR:
+    elif part < 0.15 and sw_sfnr < _HIGHEST_HUMAN_SFNR:
         limit = "physiology"
     return {"limit": limit, "basis": "pattern", "shared_part": part}

@@ -78,6 +78,12 @@ def test_no_claim_without_the_evidence(simulate):
             assert "SNR₀ may be wrongly scaled" in text
 
 
+def test_the_margin_allows_for_whitening_with_few_samples(simulate):
+    run = simulate(channels=32, matrix=(16, 16), noise_lines=1, volumes=30)
+    limit, _ = answer_of(rawsnr.measure_snr(run.path, combine="whitened-rss"))
+    assert abs(limit["thermal_share"] - 1) < limit["margin"]
+
+
 def test_two_runs_without_noise_name_no_thermal_noise(simulate):
     runs = [simulate(flip_angle=a, seed=a, volumes=40, noise="none").path for a in (77, 10)]
     limit, text = answer_of(rawsnr.measure_stability(*runs))
