@@ -1,7 +1,5 @@
 """A run over time, from the few voxels that its pass has kept."""
 
-from pathlib import Path
-
 import numpy as np
 
 from rawsnr.engine.analysis import Analysis, ratio
@@ -47,7 +45,8 @@ def record_course(study: Study, analysis: Analysis) -> None:
         motion = rough_shifts_mm(analysis.traces, run.grid.voxel_mm)
     study.contents.courses.append(
         Course(
-            Path(run.name).name + run.suffix.replace("_", " "),
+            run.number,
+            run.suffix,
             by_volume(ratio(carpet, np.sqrt(np.sum(carpet**2, axis=0) / design.dof))),
             by_volume(100 * (signal / signal.mean() - 1)),
             None if run.frequency_hz is None else by_volume(run.frequency_hz[design.volumes]),

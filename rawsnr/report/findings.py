@@ -132,6 +132,7 @@ def _montecarlo(summary: Summary) -> str:
 _BY_COMMAND: dict[str, Callable[[Summary], str]] = {
     "noise": _noise,
     "recon": _recon,
+    "bids": _recon,
     "snr": _by_region(_snr),
     **dict.fromkeys(("kappa", "demo", "pnc", "fit"), _by_region(_fits)),
     "weights": _by_region(_weights),

@@ -15,7 +15,8 @@ Summary = dict[str, Any]
 class Course:
     """A run over time. Arrays have a row for each volume of the file: NaN if it is left out."""
 
-    name: str
+    run: int  # from 1. Names come from the summary, where BIDS has removed personal ones
+    suffix: str
     carpet: np.ndarray  # (volume, voxel): residuals in units of each voxel's SD
     signal_percent: np.ndarray
     frequency_hz: np.ndarray | None

@@ -7,6 +7,7 @@ from rawsnr.report.material import Summary, number
 from rawsnr.report.recon_methods import reconstruction
 
 _HUTTON, _TRIANTAFYLLOU = "Hutton et al. 2012", "Triantafyllou et al. 2016"
+_IMAGES_ONLY = ("recon", "bids")
 
 
 def methods(summary: Summary) -> str:
@@ -16,7 +17,7 @@ def methods(summary: Summary) -> str:
     sentences = [f"{opening} with rawsnr {summary['rawsnr']}."]
     if runs:
         sentences += _for_each_run(runs, lambda run: reconstruction(summary, run))
-    if command != "recon":
+    if command not in _IMAGES_ONLY:
         sentences += _noise(summary)
     if runs:
         sentences += _for_each_run(runs, lambda run: _time(summary, run))
@@ -57,7 +58,7 @@ def _time(summary: Summary, run: dict[str, Any]) -> Iterator[str]:
     settings, used = summary["settings"], run["volumes_used"]
     if "largest_shift_mm" in run:
         yield "Volumes were realigned rigidly, by Fourier shifts that keep the noise level"
-    if summary["command"] == "recon":
+    if summary["command"] in _IMAGES_ONLY:
         if settings.get("discard"):
             yield f"The first {settings['discard']} volumes were discarded"
         return

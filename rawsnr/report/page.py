@@ -21,6 +21,7 @@ from rawsnr.report.time_plots import time_plot
 _TITLES = {
     "noise": "Thermal noise",
     "recon": "Reconstruction",
+    "bids": "Reconstruction",
     "snr": "Maps in SNR units",
     "kappa": "κ and λ",
     "demo": "κ of a simulated phantom",
@@ -34,7 +35,7 @@ _TITLES = {
     "design": "Study design",
     "simulate": "Simulated study",
 }
-_WITHOUT_PICTURES = ("noise", "recon", "snr", "simulate")
+_WITHOUT_PICTURES = ("noise", "recon", "bids", "snr", "simulate")
 _MOST_BYTES = 14_500_000
 _LEAST_MAP_BYTES = 4_000_000
 
@@ -47,7 +48,7 @@ def write_report(material: Material, path: Path) -> None:
         "answer": summary.get("answer") or answer(summary, []),
         "results": main_tables(summary),
         "pictures": _pictures(material),
-        "courses": [time_plot(course) for course in material.courses],
+        "courses": [time_plot(course, summary) for course in material.courses],
         "noise": channel_noise(material),
         "methods": paragraph,
         "references": cited_in(paragraph),

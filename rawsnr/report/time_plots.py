@@ -1,11 +1,12 @@
 """A run's carpet plot, below its mean signal, frequency and motion."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from rawsnr.report.charts import Chart, chart
-from rawsnr.report.material import Course, View
+from rawsnr.report.material import Course, Summary, View
 from rawsnr.report.packing import pack
 
 _AXES = ("read", "phase", "slice")
@@ -19,7 +20,7 @@ class TimePlot(NamedTuple):
     left_out: list[tuple[int, int]]  # the first and last volume of each span
 
 
-def time_plot(course: Course) -> TimePlot:
+def time_plot(course: Course, summary: Summary) -> TimePlot:
     charts = [chart("Mean signal of sampled voxels (% change)", {"": course.signal_percent})]
     if course.frequency_hz is not None and np.isfinite(course.frequency_hz).any():
         charts.append(chart("Frequency offset, as acquired (Hz)", {"": course.frequency_hz}))
@@ -46,4 +47,5 @@ def time_plot(course: Course) -> TimePlot:
     )
     edges = np.flatnonzero(np.diff(np.isnan(course.signal_percent), prepend=False, append=False))
     spans = [(first, end - 1) for first, end in edges.reshape(-1, 2).tolist()]
-    return TimePlot(course.name, charts, carpet, spans)
+    name = Path(summary["inputs"][course.run - 1]).name + course.suffix.replace("_", " ")
+    return TimePlot(name, charts, carpet, spans)

@@ -35,7 +35,8 @@ KINDS = {
     "weights": (["tsnr_held_out_starc", "tsnr_held_out_rss"], ["methods"]),
     "stability": (["sfnr", "sw_sfnr", "bg_sfnr"], []),
     **dict.fromkeys(
-        ("demo", "fit", "group", "trend", "noise", "design", "montecarlo", "simulate"), ([], [])
+        ("bids", "demo", "fit", "group", "trend", "noise", "design", "montecarlo", "simulate"),
+        ([], []),
     ),
 }
 FORMAT_1 = Path(__file__).parents[1] / "io/format-1"
@@ -58,7 +59,8 @@ def made(tmp_path_factory):
     for name in ("kappa", "stability"):
         (folder / f"{name}.json").write_bytes((FORMAT_1 / f"{name}.json").read_bytes())
     arguments = {
-        "recon": [runs[0], "--channel-images", *mask],
+        "recon": [runs[0], "--channel-images", "--phase", *mask],
+        "bids": [runs[0], "--subject", 1, "--task", "a"],
         "snr": [runs[0], *mask],
         "kappa": [*runs, *mask],
         "pnc": [*runs, "--voxel", "12,12,0", *mask],
@@ -78,7 +80,7 @@ def made(tmp_path_factory):
     def make(kind):
         with patch.dict(demo._DEMO, SMALL | {"volumes": 12}):
             assert main([kind, *map(str, arguments[kind]), "-o", str(folder / kind)]) == 0
-        return Saved(folder / kind)
+        return Saved(next((folder / kind).rglob("summary.json")).parent)
 
     return make
 
@@ -105,6 +107,8 @@ def test_files_keys_and_text(made, kind):
         means = [name for name in maps if "image" not in name]
         assert set(summary["noise"]) >= NOISE
         assert set(summary["regions"][ODD_NAME]) >= {"voxels", *means, *keys}
+    if kind == "bids":
+        assert "Over time" in page and "$x_$" not in page  # a raw file's name may be a person's
     if kind == "fit":
         assert "\t'=a\t" in (saved.folder / "subjects.tsv").read_text()  # no spreadsheet formula
 
