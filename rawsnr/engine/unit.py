@@ -9,9 +9,9 @@ import numpy as np
 from rawsnr.combine.combiner import Combiner, Thermal
 from rawsnr.combine.kernels import weighted_magnitude
 from rawsnr.combine.methods import Make
+from rawsnr.engine.held import HeldImages
 from rawsnr.io.scratch import Scratch
 from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.held import HeldImages
 from rawsnr.recon.slices import Slice, stream_unit
 from rawsnr.recon.steps import Unfolding
 from rawsnr.recon.unfold.leakage import Band, leakage
@@ -191,7 +191,6 @@ def _run_alike(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:
     outcomes, batch, held = dict[int, SliceOutcome](), [], None
     for task in tasks:
         source = task.source.open()
-        assert not isinstance(source.images, HeldImages)
         held = held or HeldImages(source.images, task.design.volumes)
         batch.append(_Accumulator(task, source, held))
         del source

@@ -257,8 +257,8 @@ def _regularised(
     change = Change(unfolders, probes, groups[0].whitener)
     given = series.choices.regularization
     budget = min(BUDGET, CYCLING_BUDGET * change.noise) if is_interleaved(plan) else BUDGET
-    weight, found = strongest(change, budget) if given is None else (given, change(given))
-    return weight, found, dict(zip(probed, solved(weight), strict=True))
+    weight = strongest(change, budget) if given is None else given
+    return weight, max(change(weight)), dict(zip(probed, solved(weight), strict=True))
 
 
 def _probe(

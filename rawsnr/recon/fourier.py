@@ -11,6 +11,7 @@ import numpy as np
 from rawsnr.errors import RawSnrError, require
 from rawsnr.recon.fourier_kernels import (
     Source,
+    Work,
     navigated_phase,
     transform_frame,
     transform_lines,
@@ -138,12 +139,17 @@ class FourierImages:
         places, count = self.frames.places((volume, 0, 0))
         lines = self.frames.entries.take(places[count - 1 :])
         source = self.locate(lines, self.fetch(lines, None), self.operator(volume))
-        return navigated_phase(source, 1)[0] / self.readout.phase[0] * self.readout.turn
+        return (
+            navigated_phase(source, 1, workspace(source))[0]
+            / self.readout.phase[0]
+            * self.readout.turn
+        )
 
     def _lines(self, places: np.ndarray, n_navigators: int, volume: int) -> np.ndarray:
         lines, count = self.frames.entries.take(places), len(places) - n_navigators
         source = self.locate(lines, self.fetch(lines, None), self.operator(volume))
-        return transform_lines(source, 0, count, navigated_phase(source, count))
+        work = workspace(source)
+        return transform_lines(source, 0, count, navigated_phase(source, count, work), work)
 
     @cached_property
     def _packed(self) -> PackedReadout:
@@ -174,7 +180,7 @@ class _FrameTransform:
         self._images = images
         self._block: Block | None = None
         self._operators: dict[bytes, list[tuple[np.ndarray, ...]]] = {}
-        self._work: tuple[np.ndarray, ...] = ()
+        self._work: Work | None = None
         self._buffer = np.empty(0, np.float32)
         self._both = np.empty(
             (prod(images.shape) * images.split, 2, images.n_channels), np.complex64
@@ -195,10 +201,10 @@ class _FrameTransform:
             chosen = [np.flatnonzero(sides == side) for side in range(1 + images.split)]
             self._operators[key] = [self._prepare(rows, each) for each in chosen]
         source = images.locate(lines, self._block, images.operator(cell[0]))
-        phase, self._work = navigated_phase(source, count), self._work or workspace(source)
-        (halves, both), own = self._work, factors[start : start + count]
+        work = self._work = self._work or workspace(source)
+        phase, own = navigated_phase(source, count, work), factors[start : start + count]
         for side, (pairs, waves, hybrid, image, terms) in enumerate(self._operators[key]):
-            transform_frame(source, phase, own, pairs, waves, hybrid, image, halves, both, terms)
+            transform_frame(source, phase, own, pairs, waves, hybrid, image, *work, terms)
             values = image.view(np.complex64).reshape(-1, images.n_channels)
             if not images.split:
                 return values

@@ -27,11 +27,17 @@ from rawsnr.runtime.simd import (
 # A buffer, each line's start in it, the bytes between channels, their number, each line's sweep
 # and a `PackedReadout`. Both are plain tuples, which numba recognises far faster than named ones.
 Source = tuple[np.ndarray, np.ndarray, int, int, np.ndarray, tuple[Any, ...]]
+Work = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @inner
 def _transform_line(
-    source: Source, line: int, next_line: int, halves: np.ndarray, terms: np.ndarray
+    source: Source,
+    line: int,
+    next_line: int,
+    halves: np.ndarray,
+    squares: np.ndarray,
+    terms: np.ndarray,
 ) -> None:
     """Demodulate a line and fold its halves; `terms` gets its (cosine and sine, x ≥ 0) rows."""
     buffer, starts, stride, n_channels, sweeps, packed = source
@@ -39,7 +45,6 @@ def _transform_line(
     start, upcoming = starts[line], starts[next_line]
     _, used, width = halves.shape
     modulation, mirror = readout.modulation[sweep], spread(readout.folded)
-    squares = np.empty((2, LANES, FLOATS), np.float32)
     early, late = squares[0], squares[1]
     for channel in range(0, n_channels, LANES):
         at, last = start + channel * stride + 8 * readout.first, n_channels - 1 - channel
@@ -74,15 +79,21 @@ def _turned(values: Lanes, turn: complex) -> Lanes:
     return spread(turn.real) * values + spread(turn.imag) * times_i(values)
 
 
-def workspace(source: Source) -> tuple[np.ndarray, np.ndarray]:
+def workspace(source: Source) -> Work:
     (_, n_distances, used), width = PackedReadout(*source[5]).cosine.shape, padded(source[3])
-    return aligned((2, used, width)), aligned((2, 2, n_distances, width))
+    return (
+        aligned((2, used, width)),
+        aligned((2, 2, n_distances, width)),
+        aligned((2, LANES, FLOATS)),
+    )
 
 
-def transform_lines(source: Source, first: int, stop: int, phase: np.ndarray) -> np.ndarray:
+def transform_lines(
+    source: Source, first: int, stop: int, phase: np.ndarray, work: Work
+) -> np.ndarray:
     """Lines transformed along the readout only, as (line, x, channel)."""
     columns = np.empty((stop - first, phase.shape[1], padded(source[3]) // 2), np.complex64)
-    _transform_lines(source, first, phase, columns, *workspace(source))
+    _transform_lines(source, first, phase, columns, *work)
     return columns[:, :, : source[3]]
 
 
@@ -94,25 +105,26 @@ def _transform_lines(
     columns: np.ndarray,
     halves: np.ndarray,
     both: np.ndarray,
+    squares: np.ndarray,
 ) -> None:
     n_lines, n_columns, width = columns.shape[0], columns.shape[1], 2 * columns.shape[2]
     terms = both[0]
     for row in range(n_lines):
         line = first + row
         sweep = source[4][line]
-        _transform_line(source, line, (line + 1) % len(source[1]), halves, terms)
+        _transform_line(source, line, (line + 1) % len(source[1]), halves, squares, terms)
         for x in range(n_columns):
             for at in range(0, width, FLOATS):
                 values = _turned(_unfolded(terms, x - n_columns // 2, at), phase[sweep, x])
                 store(columns, ((row * n_columns + x) * width + at) // 2, values)
 
 
-def navigated_phase(source: Source, n_image_lines: int) -> np.ndarray:
+def navigated_phase(source: Source, n_image_lines: int, work: Work) -> np.ndarray:
     """The phase that each sweep needs, from the navigators that follow the image lines."""
     phase, sweeps = source[5][-1], source[4][n_image_lines:]
     if not len(sweeps):
         return phase
-    navigators = transform_lines(source, n_image_lines, len(source[1]), phase)
+    navigators = transform_lines(source, n_image_lines, len(source[1]), phase, work)
     return ghost_phase(navigators, sweeps, phase)
 
 
@@ -127,6 +139,7 @@ def transform_frame(
     image: np.ndarray,
     halves: np.ndarray,
     both: np.ndarray,
+    squares: np.ndarray,
     terms: np.ndarray,
 ) -> None:
     """The channel images of one 2D k-space.
@@ -139,7 +152,7 @@ def transform_frame(
     waves : (cosine and sine, y ≥ 0, pair)
     hybrid : (x, even and odd, pair, padded row), overwritten
     image : (x, y, channel × real and imaginary), the result
-    halves, both : from `workspace`
+    halves, both, squares : from `workspace`
     terms : (2, y ≥ 0, padded row), overwritten
     """
     n_columns, n_rows, n_values = image.shape
@@ -151,7 +164,7 @@ def transform_frame(
                 for at in range(0, plus.size, FLOATS):
                     store(both[half], at, spread(0))
             else:
-                _transform_line(source, line, next_line, halves, both[half])
+                _transform_line(source, line, next_line, halves, squares, both[half])
         for x in range(n_columns):
             turn_plus = phase[source[4][pairs[pair, 0]], x] * factors[pairs[pair, 0]]
             turn_minus = phase[source[4][pairs[pair, 1]], x] * factors[pairs[pair, 1]]

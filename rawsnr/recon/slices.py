@@ -1,27 +1,36 @@
 """Slices as streams of channel images with known noise, and the units that they come in."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Protocol
 
 import numpy as np
 
 from rawsnr.noise.image import ImageNoise
 from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.held import HeldImages
 from rawsnr.recon.image_ghost import without_ghost
-from rawsnr.recon.slab import StagedImages
 from rawsnr.recon.steps import Step
 from rawsnr.recon.unfold.unfolders import Unfolder
 
 _UNFOLD_BYTES = 2**26
 
 
+class Images(Protocol):
+    """A slice before its steps, as (voxel, value)."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    @property
+    def n_values(self) -> int: ...
+    def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Slice:
     """Picklable until `open`, which a task calls first."""
 
-    images: FourierImages | StagedImages | HeldImages
+    images: Images
     noise: ImageNoise | None
     n_channels: int  # after all steps
     group: int  # slices that alias together share it

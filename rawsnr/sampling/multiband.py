@@ -73,6 +73,9 @@ def _by_counts(scan: Scan, imaging: np.ndarray) -> np.ndarray:
     # An abort also leaves slices out, but only of the last volume.
     doubled = np.sum(~is_single[opening]) >= 0.9 * len(rest) * least.max()
     goes_on = rest.min() > 1.5 * least.sum()
+    rows = lines["line"][imaging]
+    if np.isin(rows[~is_single], rows[is_single]).mean() < 0.9:  # the first volume was cut short
+        return none
     fits = not len(present) % len(rest) and (doubled or goes_on)
     return is_single if fits or (scan.header.bands > 1 and rest.min() >= least.max()) else none
 

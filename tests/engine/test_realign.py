@@ -35,7 +35,8 @@ def test_motion_is_recovered(simulate, figure):
 
 
 @pytest.mark.parametrize("subject", ["brain", "phantom"])
-def test_realignment_restores_tsnr_and_does_not_raise_it(simulate, figure, subject):
+def test_realignment_restores_tsnr_and_does_not_raise_it(simulate, figure, long_only, subject):
+    long_only(subject == "phantom")
     settings = HEAD | {"subject": subject, "volumes": VOLUMES}
     still, moving = simulate(**settings), simulate(**settings, motion=wandering())
     mask, at_rest = interior(still), rawsnr.measure_snr(still.path)

@@ -43,7 +43,10 @@ def test_raw_and_nifti_runs_give_the_same_kappa(simulate, results, figure):
 
 
 @pytest.mark.parametrize("channels", [32, 64])
-def test_the_low_snr_fit_recovers_kappa_at_snr_5_to_20(simulate, results, figure, channels):
+def test_the_low_snr_fit_recovers_kappa_at_snr_5_to_20(
+    simulate, results, figure, long_only, channels
+):
+    long_only(channels > 32)
     runs, no_rf, truth = study(simulate, (12.2, 25.5, 90), channels=channels, snr=20, volumes=150)
     *images, noise = as_nifti(results, [*runs, no_rf])
     inside = truth.maps["labels"] > 0

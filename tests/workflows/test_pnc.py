@@ -23,7 +23,8 @@ def analyse(simulate, angles=(8, 14, 25, 45, 90), options=None, **settings):
 
 
 @pytest.mark.parametrize("alpha", [0, 0.16, 1.26, 4.16])
-def test_alpha_and_lambda_are_recovered(simulate, figure, alpha):
+def test_alpha_and_lambda_are_recovered(simulate, figure, long_only, alpha):
+    long_only(alpha in (0, 1.26))
     region = analyse(simulate, alpha=alpha)
     kg, pnc = region["fits"]["kg"], region["fits"]["pnc"]
     assert figure("fitted α", pnc["alpha"]) == approx(alpha, abs=0.1, rel=0.05)
@@ -56,7 +57,8 @@ def test_the_covariances_predict_tsnr(simulate, figure, phase_noise):
 
 
 @pytest.mark.parametrize("phase_noise", [0.02, 0.05])
-def test_phase_noise_is_not_alpha(simulate, figure, phase_noise):
+def test_phase_noise_is_not_alpha(simulate, figure, long_only, phase_noise):
+    long_only(phase_noise < 0.05)
     region = analyse(simulate, phase_noise=phase_noise)
     assert figure("fitted α", region["fits"]["pnc"]["alpha"]) == approx(0, abs=0.1)
     assert figure("direct α", region["alpha_direct"]) == approx(0, abs=0.1)

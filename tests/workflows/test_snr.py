@@ -43,7 +43,9 @@ def snr_errors(run, combine, weights, lowest):
 @pytest.mark.parametrize("channels", [1, 12, 32])
 @pytest.mark.parametrize("format", BOTH_FORMATS)
 @pytest.mark.parametrize("scan", SCANS)
-def test_snr0_is_true_for_every_combine(simulate, figure, scan, format, channels):
+def test_snr0_is_true_for_every_combine(simulate, figure, long_only, scan, format, channels):
+    turn = list(SCANS).index(scan) + BOTH_FORMATS.index(format)
+    long_only(turn % 2 != channels % 2 if channels < 32 else (scan, format) != ("3d", "twix"))
     seed = channels + len(scan) + 100 * len(format)
     run = simulate(**LONG | SCANS[scan], format=format, channels=channels, seed=seed)
     errors = np.array([snr_errors(run, name, *rest) for name, rest in true_weights(run).items()])

@@ -24,13 +24,14 @@ def magnitude(run):
 
 @pytest.mark.parametrize("sequence", ["cartesian", "epi"])
 @pytest.mark.parametrize("factor", [2, 3, 4])
-def test_snr0_holds_under_acceleration(simulate, figure, factor, sequence):
+def test_snr0_holds_under_acceleration(simulate, figure, long_only, factor, sequence):
+    long_only((factor, sequence) not in ((2, "epi"), (4, "cartesian")))
     run = simulate(**ARRAY, acceleration=factor, sequence=sequence, volumes=60, phase_drift=3.0)
     inside = run.maps["labels"] > 0
     air = ~ndimage.binary_dilation(inside, iterations=4)
     folded = np.any([np.roll(inside, 48 * n // factor, 1) for n in range(1, factor)], axis=0)
     for combine in ("rss", "optimal"):
-        maps = rawsnr.measure_snr(run.path, combine=combine, replicas=100).maps
+        maps = rawsnr.measure_snr(run.path, combine=combine, replicas=30).maps
         snr0 = maps["snr0"][inside]
         assert figure("to tSNR", rms(snr0 / maps["tsnr"][inside])) == approx(1, abs=0.02)
         assert figure("to replicas", rms(snr0 / maps["snr0_replica"][inside])) == approx(

@@ -18,8 +18,7 @@ STACK = {"channels": 32, "slices": 12, "slice_mm": 10.0, "matrix": (28, 48), "fo
 STACK |= {"snr": 300, "noise_lines": 512, "subject": "brain"}
 SMALL = {"channels": 12, "slices": 4, "slice_mm": 20.0, "multiband": 2, "fov_shift": 3, "snr": 400}
 LAYOUTS = [(3, 3, 1), (4, 3, 1), (2, 2, 2), (3, 3, 2)]  # bands, shift factor, R
-# Each layout once; --long runs all sixteen.
-QUICK = [(0, "product", 1), (1, "cmrr", -1), (2, "product", -1), (3, "cmrr", 1)]
+QUICK = [(1, "product", -1), (3, "cmrr", 1)]  # --long runs all sixteen
 
 
 def magnitude(run):

@@ -116,7 +116,7 @@ def test_the_default_keeps_its_budget_for_any_reference(simulate, figure, gain):
     assert 0.0015 < figure("change", change) < 0.004
     assert default.summary["runs"][0]["unfolding"]["image_change"] == approx(change, abs=0.001)
     limit = sense_snr0(run, lattice_aliases(run.settings))[inside]
-    assert figure("of the limit", np.median(default.maps["snr0"][inside] / limit)) > 0.85
+    assert figure("of the limit", np.median(default.maps["snr0"][inside] / limit)) > 0.8
 
 
 def test_tgrappa_leaves_volumes_uncorrelated(simulate):

@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.slab import StagedImages
+from rawsnr.recon.slices import Images
 from rawsnr.stats.signal import SignalMean
 
 HELD_BYTES = 300 * 2**20
@@ -18,7 +17,7 @@ _this_thread = threading.local()  # fresh memory would cost as much as making th
 class HeldImages:
     """Taking the mean keeps as many volumes as fit. A thread holds one of these at a time."""
 
-    def __init__(self, source: FourierImages | StagedImages, counted: np.ndarray) -> None:
+    def __init__(self, source: Images, counted: np.ndarray) -> None:
         self.source, self._counted = source, counted
         self.shape, self.n_values = source.shape, source.n_values
         self._held: dict[int, np.ndarray] = {}
