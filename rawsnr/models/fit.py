@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from rawsnr.errors import require, require_choice
 from rawsnr.models.kernel import FREE, fit_rows
@@ -87,6 +86,8 @@ def fit_model(snr: np.ndarray, tsnr: np.ndarray, model: str = "kappa") -> ModelF
         else:
             errors = np.sqrt(parameter_covariance(x, free_a, free_c, 1.0).diagonal())
         errors *= np.sqrt(free_sse / dof)
+        from scipy.special import stdtrit  # slow to import
+
         reach = stdtrit(dof, 0.975) * np.outer(errors, [-1, 1])
         a_range, c_range = (np.array([[free_a], [free_c]]) + reach).clip(0)
         a_error, c_error = errors

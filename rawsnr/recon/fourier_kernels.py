@@ -16,6 +16,7 @@ from rawsnr.runtime.simd import (
     Lanes,
     aligned,
     load,
+    multiply,
     padded,
     prefetch,
     spread,
@@ -61,8 +62,8 @@ def _transform_line(
                 place = (first + n) * width + 2 * channel
                 store(halves, place, re * (a + b) + im * times_i(a - b))
                 store(halves, place + used * width, re * (a - b) + im * times_i(a + b))
-    np.dot(readout.cosine[sweep], halves[0], terms[0])
-    np.dot(readout.sine[sweep], halves[1], terms[1])
+    multiply(readout.cosine[sweep], halves[0], terms[0])
+    multiply(readout.sine[sweep], halves[1], terms[1])
 
 
 @inner
@@ -177,8 +178,8 @@ def transform_frame(
     rest = halves[0, 0]
     whole = n_values // FLOATS * FLOATS
     for x in range(n_columns):
-        np.dot(waves[0], hybrid[x, 0], terms[0])
-        np.dot(waves[1], hybrid[x, 1], terms[1])
+        multiply(waves[0], hybrid[x, 0], terms[0])
+        multiply(waves[1], hybrid[x, 1], terms[1])
         for y in range(n_rows):
             for at in range(0, whole, FLOATS):
                 store(

@@ -22,6 +22,7 @@ FLOATS = 2 * LANES
 _VECTOR = ir.VectorType(ir.FloatType(), FLOATS)
 _INDEX = ir.IntType(32)
 _ALIGNMENT = 64
+_ROWS = 6  # of a product at a time: their sums fill the registers of AVX2
 
 Lanes = Any
 
@@ -42,6 +43,11 @@ def _indices(values: Any) -> ir.Constant:
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, None), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, _indices([0] * FLOATS))
 
 
 @intrinsic
@@ -87,8 +93,7 @@ def spread(_: Any, value: Any) -> Any:
     """A real factor for every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], _INDEX(0))
-        return builder.shuffle_vector(first, first, _indices([0] * FLOATS))
+        return _spread(builder, arguments[0])
 
     return _LANES(types.float32), generate
 
@@ -121,6 +126,48 @@ def transpose(_: Any, source: Any, at: Any, stride: Any, last_row: Any, square: 
     return types.none(source, types.intp, types.intp, types.intp, square), generate
 
 
+@intrinsic
+def multiply(_: Any, left: Any, right: Any, product: Any) -> Any:
+    """The product of C-contiguous float32 matrices, of which the last two are whole vectors wide.
+
+    BLAS would spend longer on packing such small ones than on multiplying them.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        a, b, c = (
+            context.make_array(kind)(context, builder, each)
+            for kind, each in zip(signature.args, arguments, strict=True)
+        )
+        (n_rows, depth), (_, width) = (cgutils.unpack_tuple(builder, m.shape) for m in (a, b))
+        number, last = depth.type, builder.sub(n_rows, depth.type(1))
+
+        def place(matrix: Any, row: Any, length: Any, column: Any) -> Any:
+            return builder.gep(matrix.data, [builder.add(builder.mul(row, length), column)])
+
+        def vector(*where: Any) -> Any:
+            return builder.bitcast(place(*where), _VECTOR.as_pointer())
+
+        with (
+            cgutils.for_range_slice(builder, number(0), width, number(FLOATS)) as (at, _),
+            cgutils.for_range_slice(builder, number(0), n_rows, number(_ROWS)) as (first, _),
+        ):
+            rows = [builder.add(first, number(row)) for row in range(_ROWS)]
+            rows = [builder.select(builder.icmp_signed("<", r, last), r, last) for r in rows]
+            sums = [cgutils.alloca_once_value(builder, ir.Constant(_VECTOR, None)) for _ in rows]
+            with cgutils.for_range(builder, depth) as loop:
+                values = builder.load(vector(b, loop.index, width, at), align=1)
+                for row, total in zip(rows, sums, strict=True):
+                    factor = _spread(builder, builder.load(place(a, row, depth, loop.index)))
+                    term = builder.fmul(factor, values, flags=["contract"])
+                    builder.store(
+                        builder.fadd(builder.load(total), term, flags=["contract"]), total
+                    )
+            for row, total in zip(rows, sums, strict=True):
+                builder.store(builder.load(total), vector(c, row, width, at), align=1)
+
+    return types.none(left, right, product), generate
+
+
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
@@ -140,7 +187,7 @@ _define(operator.mul, "fmul")
 
 
 def aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """An empty float32 array that starts on a cache line, which doubles the speed of BLAS."""
+    """An empty float32 array that starts on a cache line, as vectors are read fastest."""
     size = prod(shape)
     values = np.empty(size + _ALIGNMENT // 4, np.float32)
     skip = (_ALIGNMENT - values.ctypes.data % _ALIGNMENT) // 4

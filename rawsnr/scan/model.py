@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class Scan:
     def __repr__(self) -> str:
         return f"<Scan {self.name}: {len(self.lines)} lines, {self.n_channels} channels>"
 
-    @property
+    @cached_property
     def n_channels(self) -> int:
         imaging = self.lines["channels"][image_lines(self.lines)]
         if len(imaging) and not self.header.prescan:

@@ -8,10 +8,11 @@ import numpy as np
 
 from rawsnr.errors import require
 from rawsnr.runtime.compiled import kernel
+from rawsnr.runtime.simd import FLOATS, multiply
 from rawsnr.stats.design import Design
 from rawsnr.stats.signal import SignalMean
 
-_BLOCK_VOLUMES = 16
+_BLOCK_VOLUMES = 32
 _BLOCK_BYTES = 160 * 2**20
 
 
@@ -29,8 +30,10 @@ def _accumulate(
     n_regressors = fitted.shape[1]
     stacked = np.empty((n_regressors + n_volumes, n_features), np.float64)
     rotated = np.empty_like(stacked)
-    residuals = np.empty((n_volumes, n_features), np.float32)
-    products = np.empty((n_features, n_features), np.float32)
+    width = (n_features + FLOATS - 1) // FLOATS * FLOATS
+    residuals = np.zeros((n_volumes, width), np.float32)
+    transposed = np.empty((n_features, n_volumes), np.float32)
+    products = np.empty((n_features, width), np.float32)
     for v in range(n_voxels):
         for k in range(n_regressors):
             for f in range(n_features):
@@ -52,7 +55,10 @@ def _accumulate(
         for t in range(n_volumes):
             for f in range(n_features):
                 residuals[t, f] = rotated[n_regressors + t, f]
-        np.dot(residuals.T, residuals, products)
+        for f in range(n_features):
+            for t in range(n_volumes):
+                transposed[f, t] = residuals[t, f]
+        multiply(transposed, residuals, products)
         for i in range(n_features):
             start = np.uint64(i * (i + 1) // 2)
             for j in range(np.uint64(i + 1)):
