@@ -21,6 +21,7 @@ _PASS_BAND = 0.29
 # Loading and temperature move the noise power by less than this between prescan and scan.
 _LEVEL_TOLERANCE = 0.15
 _ECHO_TOLERANCE = 0.03  # all of that cancels between echoes
+_LOOSEST_CHECK = 0.06  # with a larger error, a third more noise power would pass as agreeing
 _PLAUSIBLE = 32.0  # no two dwell times differ by more
 _OTHER_CORRELATIONS = 0.1  # RMS; those of an array are 0.1 to 0.3
 
@@ -162,6 +163,7 @@ def _with_level(series: Series, spectra: Spectra | None, warnings: list[str]) ->
         agrees = abs(np.log(max(floor.level, 1e-12))) < _LEVEL_TOLERANCE + 5 * error
         # Signal can only raise the floor, so one that is too low needs no further proof.
         confirmed = True if agrees else False if floor.is_noise or floor.level < 1 else None
+        confirmed = None if agrees and error > _LOOSEST_CHECK else confirmed
         fits = floor.is_noise and not _other_correlations(noise, spectra, floor)
         if (
             confirmed is False

@@ -2,7 +2,7 @@
 
 import io
 import os
-import time
+import sys
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import lru_cache
@@ -17,7 +17,6 @@ from rawsnr.errors import RawSnrError
 SAMPLE_BYTES = 8
 _GAP_WORTH_READING = 16384
 _ADVICE_BYTES = 2**17  # the kernel caps how much one piece of advice reads
-_DISK_BYTES_PER_S = 1e9  # slower reads did not come from the cache
 _SLACK_BYTES = 64  # the kernels read whole vectors, which can reach past the last sample
 
 
@@ -28,7 +27,7 @@ class Block(NamedTuple):
     starts: np.ndarray  # byte position of each line's first sample
     stride: int  # bytes from one channel to the next
     origin: int = 0  # in the file
-    is_cold: bool = False  # reads have had to wait for the disk
+    is_cold: bool = False  # it came from the disk, not the cache
 
     def line(self, index: int, n_channels: int, n_samples: int) -> np.ndarray:
         """A (channel, sample) view of one line."""
@@ -109,7 +108,7 @@ class FileStore(LineStore):
         runs, starts, size = _plan((offsets - origin).astype(np.int64).tobytes(), length)
         fits = reuse is not None and len(reuse.buffer) >= size
         buffer = reuse.buffer if reuse is not None and fits else np.empty(size + size // 16, "u1")
-        is_cold, began = reuse is not None and reuse.is_cold, time.perf_counter()
+        is_cold, before = reuse is not None and reuse.is_cold, _disk_reads()
         try:
             with io.FileIO(self.path) as file:
                 for offset, position, count in runs:
@@ -122,8 +121,7 @@ class FileStore(LineStore):
                 f"{self.path}: cannot read samples ({error.strerror or error}). The file must "
                 "stay in place and be readable, under this path, by every worker."
             ) from None
-        slow = size < _DISK_BYTES_PER_S * (time.perf_counter() - began)
-        return Block(buffer, starts, stride, origin, is_cold or (slow and fits))
+        return Block(buffer, starts, stride, origin, fits and _disk_reads() > before)
 
 
 @dataclass
@@ -187,6 +185,15 @@ def _fill(file: io.FileIO, target: memoryview) -> None:
         if not count:
             raise OSError("the file became shorter while it was being read")
         target = target[count:]
+
+
+def _disk_reads() -> int:
+    """How many blocks this thread has asked of a disk, where the system tells."""
+    if sys.platform != "linux":
+        return 0
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_THREAD).ru_inblock
 
 
 def announce(descriptor: int, start: int, count: int) -> None:
