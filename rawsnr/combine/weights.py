@@ -45,7 +45,7 @@ def phase_weights(data: SliceData) -> np.ndarray:
 
     Every channel's phase has singularities. They are in the blurred signal too, and cancel.
     """
-    solve = data.noise.solve if data.source.noise else np.asarray
+    solve = data.noise.solve if data.source.noise and data.source.n_channels > 1 else np.asarray
     direction, blurred = _walsh(data, solve), data.signal.reshape(*data.source.shape, -1)
     for _ in range(_PHASE_BLURS):
         blurred = np.sum(neighbourhood(blurred), axis=0)

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from rawsnr.engine.noise_level import with_noise
+from rawsnr.engine.noise_source import own_noise
 from rawsnr.engine.open_scan import open_series
-from rawsnr.engine.options import Options, described
+from rawsnr.engine.options import Options, Source, described
 from rawsnr.engine.run import Run
 from rawsnr.errors import require
 from rawsnr.recon.calibrate import calibrate
@@ -27,13 +29,7 @@ def calibrated(runs: list[Run], options: Options, warnings: list[str]) -> list[R
         require(folded or not is_given, f"{runs[0].name} is not accelerated. Leave out --{flag}.")
     needy = runs if options.virtual_channels else folded
     if options.calibration is not None:
-        opened = open_series(
-            options.open(options.calibration), replace(options, discard=None), warnings
-        )
-        donors = [
-            Series(opened.scan, plan, counted=opened.membership.counted(plan.n_volumes))
-            for plan in opened.plans
-        ]
+        donors = _given_donors(options.calibration, options, warnings)
     else:
         donors = [
             run.series
@@ -60,6 +56,18 @@ def calibrated(runs: list[Run], options: Options, warnings: list[str]) -> list[R
             "with the scanner's once."
         )
     return shared
+
+
+def _given_donors(source: Source, options: Options, warnings: list[str]) -> list[Series]:
+    """With the noise that the run would take itself, so that its kernel is the same."""
+    opened = open_series(options.open(source), replace(options, discard=None), warnings)
+    noise = (
+        None if options.noise is not None else own_noise(opened.scan, opened.no_rf_lines, False, [])
+    )
+    return [
+        replace(each, counted=opened.membership.counted(each.n_volumes))
+        for each in with_noise(opened.scan, opened.plans, noise.model if noise else None, [])
+    ]
 
 
 def _with_noise_of(donor: Series, series: Series) -> Series:

@@ -76,7 +76,7 @@ class _Accumulator:
             return source.through_steps(held.mean[None].astype(np.complex64))[0].astype(complex)
 
         self.streamed = source = replace(source, images=held)
-        data = SliceData(source, task.design, task.index, mean)
+        data = SliceData(source, task.design, task.index, None if source.lattice_moves else mean)
         self._combiner = combiner = task.make(data, np.arange(source.n_voxels))
         self._rows = {volume: row for row, volume in enumerate(task.design.volumes)}
         self._place, self._noise = 0, _Noise({}, None, None)

@@ -262,7 +262,13 @@ class Series:
             images = staged[z] if staged else variants.setdefault((index, source.shift), source)
             noise = self.source_noise(index, source.split)
             first = Slice(
-                images, noise, self.n_channels, z if staged else index, plan.example, unfolder
+                images,
+                noise,
+                self.n_channels,
+                z if staged else index,
+                plan.example,
+                unfolder,
+                lattice_moves=plan.lattice_moves,
             )
             slices.append(reduce(Slice.then, mixing, first))
         return slices

@@ -37,6 +37,7 @@ class Slice:
     example: int = 0  # a volume with signal
     unfolder: Unfolder | None = None
     steps: tuple[Step, ...] = ()
+    lattice_moves: bool = False  # its source images then have no phase in common
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -68,6 +68,14 @@ class Plan:
         return self.acceleration * self.bands > 1
 
     @property
+    def lattice_moves(self) -> bool:
+        """Whether volumes take turns to cover k-space."""
+        frames = self.excitations[0].frames
+        return self.acceleration > 1 and bool(
+            np.ptp(frames.entries["row"][frames.spans[:, 0, 0, 0]])
+        )
+
+    @property
     def n_volumes(self) -> int:
         return len(self.excitations[0].frames.spans)
 

@@ -44,6 +44,7 @@ class BidsSettings(Combining):
 @takes(BidsSettings)
 def export_bids(settings: BidsSettings) -> Result:
     """A raw scan as a BIDS run. `save` writes a dataset, or adds the run to one."""
+    require(not settings.realign, "A BIDS run holds raw images, so leave out --realign.")
     name = RunName.of(settings.subject, settings.session, settings.task, settings.run)
     study = open_study("bids", [settings.scan], settings, needs_noise=False)
     contents, files = study.contents, dict[str, Writer]()

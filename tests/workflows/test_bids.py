@@ -175,7 +175,24 @@ def test_the_real_32_channel_phase_has_no_singularity(real_file):
     assert singularities(np.angle(maps["channel_images"][:, :, 0, 0, 0])) > 0
 
 
+def test_sense_has_a_phase(simulate):
+    run = simulate(channels=8, acceleration=2, volumes=2, frequency_hz=np.array([0, 2.0]))
+    phase = rawsnr.reconstruct(run.path, phase=True, unfold="sense").maps["phase"]
+    step = np.median(np.diff(phase[run.maps["labels"] > 0]))
+    assert abs(step) == approx(2 * np.pi * 2 * 0.03, rel=0.05)
+
+
+def test_a_no_rf_file_takes_the_runs_own_kernel(simulate):
+    run, dark = (simulate(channels=8, acceleration=2, flip_angle=a, seed=a) for a in (90, 0))
+    own, given = (
+        rawsnr.reconstruct(run.path).summary["runs"][0]["unfolding"],
+        rawsnr.reconstruct(dark.path, calibration=run.path).summary["runs"][0]["unfolding"],
+    )
+    assert own == given
+
+
 def test_combines_without_a_phase_are_refused(simulate, refusal):
     path = simulate(volumes=12).path
     assert "has no phase" in refusal("recon", path, "--phase", "--combine", "starc")
+    assert "raw images" in refusal("bids", path, "--subject", 1, "--task", "a", "--realign")
     assert "magnitudes only" in refusal("recon", path, "--phase", "--realign")

@@ -126,6 +126,14 @@ def test_tgrappa_leaves_volumes_uncorrelated(simulate):
     assert np.mean(noise[:, 1:] * noise[:, :-1]) / np.mean(noise**2) == approx(0, abs=0.025)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_signal_of_interleaved_volumes_keeps_its_size(simulate, seed):
+    run = simulate(channels=8, acceleration=2, reference="interleaved", volumes=12, seed=seed)
+    seen = []
+    rawsnr.measure_snr(run.path, combine=lambda each: seen.append(each.signal) or each.signal)
+    assert np.linalg.norm(seen[0]) == approx(np.linalg.norm(run.signal), rel=0.02)
+
+
 def test_sense_refuses_what_needs_channel_images(simulate, refusal):
     path = simulate(acceleration=2, volumes=24).path
     for arguments in (
