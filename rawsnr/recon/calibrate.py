@@ -258,7 +258,7 @@ def _regularised(
     given = series.choices.regularization
     budget = min(BUDGET, CYCLING_BUDGET * change.noise) if is_interleaved(plan) else BUDGET
     weight = strongest(change, budget) if given is None else given
-    return weight, max(change(weight)), dict(zip(probed, solved(weight), strict=True))
+    return weight, change(weight), dict(zip(probed, solved(weight), strict=True))
 
 
 def _probe(

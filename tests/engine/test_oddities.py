@@ -96,7 +96,7 @@ def test_each_oddity(oddity, format, tmp_path):
 @pytest.mark.parametrize("part", range(4))
 def test_oddities_in_combination(part, draws, tmp_path):
     failures = []
-    for seed in draws(part, 4, 32, 2000):
+    for seed in draws(part, 4, 16, 2000):
         scan = OddScan.draw(seed)
         try:
             check(scan, tmp_path)

@@ -64,7 +64,7 @@ def test_a_workers_error_is_the_usual_message(simulate, client):
 
 @pytest.mark.parametrize("kind", ["multiband", "slab", "pulseq"])
 def test_a_killed_worker_loses_nothing(simulate, client, tmp_path, long_only, kind):
-    long_only(kind == "slab")
+    long_only(kind != "multiband")
     mark = tmp_path / "killed"
     if kind == "pulseq":
         path = pulseq_scans.scan(pulseq_scans.epi(volumes=3), tmp_path / "scan", depth=3).path

@@ -15,7 +15,6 @@ BUDGET = 0.003
 CYCLING_BUDGET = 0.15  # of the noise, for a change that differs from one volume to the next
 WEAKEST, _STRONGEST, _FIRST, _MOST_STEPS = 3e-5, 0.1, 1e-3, 7
 _NEAR_ENOUGH = 0.9
-_LEEWAY = 1.5  # overstated noise would hide any change, so the coherent part is limited too
 _COLUMNS, ROWS = 48, 48  # that are looked at; the rows are those of all probes together
 
 
@@ -96,8 +95,7 @@ class Change:
         parts = zip(self._rows, self._matrices(regularization), self._inside, strict=True)
         return [rows[inside] @ matrices[inside] for rows, matrices, inside in parts]
 
-    def __call__(self, regularization: float) -> tuple[float, float]:
-        """By the noise model; and the part that near columns share, which can hold no noise."""
+    def __call__(self, regularization: float) -> float:
         total = shared = 0.0
         for probe, inside, new, old in zip(
             self._probes, self._inside, self._combined(regularization), self._weakest, strict=True
@@ -106,18 +104,17 @@ class Change:
             differences = np.zeros((*inside.shape, rows.shape[1]))
             differences[inside] = np.sum(rows * probe.values[inside].mT, axis=2).real
             total += np.sum(differences**2) - probe.noise(rows, inside)
+            # Overstated noise would hide any change. What near columns share is no noise.
             apart = 2 if probe.x[-1] - probe.x[0] < len(probe.x) else 1
             shared += np.sum(differences[apart:] * differences[:-apart])
-        net, coherent = np.sqrt(np.maximum([total, shared], 0) / (self._power or np.inf))
-        return float(net), float(coherent)
+        return float(np.sqrt(max(total, shared, 0) / (self._power or np.inf)))
 
 
 def strongest(change: Change, budget: float) -> float:
     """The change grows about as a power of the weight."""
     within, beyond, weight = (WEAKEST, 0.0), (np.inf, np.inf), _FIRST
     for _ in range(_MOST_STEPS):
-        net, coherent = change(weight)
-        found = max(net, coherent / _LEEWAY)
+        found = change(weight)
         within, beyond = ((weight, found), beyond) if found <= budget else (within, (weight, found))
         if within[1] > _NEAR_ENOUGH * budget or within[0] == _STRONGEST:
             break

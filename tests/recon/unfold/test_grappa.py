@@ -83,7 +83,7 @@ def undersampled(full, factor, **arguments):
     )
 
 
-def noise_of_air(full, margin=5):
+def noise_of_air(full, margin=3):
     """The channels' covariance so many voxels from the object. It holds some ringing too."""
     images = centred_fft(full, (0, 1), inverse=True)
     level = np.linalg.norm(images, axis=-1)
