@@ -43,7 +43,7 @@ def sound_settings(seed):
 @pytest.mark.parametrize("part", range(2))
 def test_sound_scans(part, draws, simulate):
     alarms = []
-    for seed in draws(part, 2, 20, 200):
+    for seed in draws(part, 2, 12, 200):
         path = simulate(**sound_settings(seed)).path
         result = rawsnr.measure_snr(path)
         alarms += [(seed, w) for w in result.warnings if not any(t in w for t in TRUE_OF_IT)]

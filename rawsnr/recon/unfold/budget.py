@@ -14,7 +14,7 @@ from rawsnr.recon.unfold.unfolders import GrappaUnfolder
 BUDGET = 0.003
 CYCLING_BUDGET = 0.15  # of the noise, for a change that differs from one volume to the next
 WEAKEST, _STRONGEST, _FIRST, _MOST_STEPS = 3e-5, 0.1, 1e-3, 7
-_NEAR_ENOUGH = 0.9
+_NEAR_ENOUGH = 0.87
 _COLUMNS, ROWS = 48, 48  # that are looked at; the rows are those of all probes together
 
 
@@ -121,7 +121,7 @@ def strongest(change: Change, budget: float) -> float:
         power = 0.6
         if within[1] and np.isfinite(beyond[0]):
             power = np.log(beyond[1] / within[1]) / np.log(beyond[0] / within[0])
-        weight *= min(0.97 * budget / max(found, 1e-12), 10) ** (1 / power)
+        weight *= min(0.93 * budget / max(found, 1e-12), 10) ** (1 / power)
         if not within[0] < weight < beyond[0]:
             weight = np.sqrt(within[0] * beyond[0])
         weight = float(f"{min(weight, _STRONGEST):.3g}")
