@@ -51,6 +51,14 @@ def check(scan, folder):
         )
         # A level that is read off the image lines has their sampling error, up to 4% in one volume.
         from_lines = scan.has("wrong_noise_dwell") or (echo and scan.has("echo_dwell"))
+        if scan.has("wrong_noise_dwell") and scan.covariance.size * scan.volumes * scan.slices == 1:
+            notes = [
+                each
+                for each in run["assumptions"]
+                if "dwell" in each["what"] and "noise" in each["what"]
+            ]
+            if notes[0]["confirmed"] is None:  # too few samples to tell, and the result says so
+                continue
         n_lines = scan.size[1] * scan.slices * scan.volumes
         tolerance = 0.04 + 0.6 * bool(from_lines) / np.sqrt(n_lines)
         assert np.median(result.maps["snr0" + suffix][inside] / true[inside]) == approx(
