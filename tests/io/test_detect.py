@@ -17,7 +17,7 @@ from tests.support import write_nifti
         (bytes(128) + b"DICM" + bytes(500), "DICOM"),
         (bytes(20000), "neither TWIX nor ISMRMRD"),
         (b"snr,tsnr\n1,2\n", "neither TWIX nor ISMRMRD"),
-        (gzip.compress(bytes(1000)), "compressed"),
+        (gzip.compress(bytes(1000), mtime=0), "compressed"),
         (b"MATLAB 5.0 MAT-file" + bytes(200), "Scan.from_arrays"),
         (b"# Dimensions\n64 64 1 8\n", "BART"),
         (b"# by hand\r\n\r\n[VERSION]\r\nmajor 1\r\n", "Pulseq"),
