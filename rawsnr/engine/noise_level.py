@@ -164,19 +164,23 @@ def _with_level(series: Series, spectra: Spectra | None, warnings: list[str]) ->
         # Signal can only raise the floor, so one that is too low needs no further proof.
         confirmed = True if agrees else False if floor.is_noise or floor.level < 1 else None
         confirmed = None if agrees and error > _LOOSEST_CHECK else confirmed
-        fits = floor.is_noise and not _other_correlations(noise, spectra, floor)
+        fits = (floor.is_noise or floor.level < 1) and not _other_correlations(
+            noise, spectra, floor
+        )
         if (
             confirmed is False
             and fits
             and noise.dwell_assumed
             and 1 / _PLAUSIBLE < floor.level < _PLAUSIBLE
         ):
-            scale, confirmed, origin = floor.level, True, "measured on the image lines"
-            dwell_us *= scale
+            scale, origin = floor.level, "measured on the image lines"
+            dwell_us, confirmed = dwell_us * scale, floor.is_noise or None
+            doubt = "holds some signal too, so SNR₀ may still be low"
+            doubt = f"knows SNR₀ to {floor.error / 2:.1%}" if floor.is_noise else doubt
             warnings.append(
                 f"{series.name}: its image lines have {scale:.2f} times the noise power that the "
                 f"assumed dwell time of the noise ({noise.dwell_us:g} µs) gives. Their own level "
-                f"is used, which knows SNR₀ to {floor.error / 2:.1%}. --noise-dwell overrides it."
+                f"is used, which {doubt}. --noise-dwell overrides it."
             )
         elif confirmed is False:
             verdict = "is too high" if floor.level > 1 else "is probably too low"

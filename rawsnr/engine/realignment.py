@@ -41,11 +41,30 @@ def estimate(study: Study, analysis: Analysis, reference: np.ndarray, home: Run)
         )
     require(min(grid.shape[:2]) >= 8, f"{run.name} is too small to realign. Leave out --realign.")
     estimator = realign.MotionEstimator(reference, grid.voxel_mm)
+    try:
+        motion, lack = _follow(study, analysis, estimator, home), "too few slices"
+    except _UnsettledError:
+        if not estimator.through_plane:
+            raise
+        # As in a thin stack through a uniform phantom.
+        estimator = realign.MotionEstimator(reference, grid.voxel_mm, in_plane=True)
+        motion, lack = _follow(study, analysis, estimator, home), "too little steady structure"
     if not estimator.through_plane:
         study.warnings.append(
-            f"{run.name} has too few slices to show motion through the plane. Only motion in the "
-            "plane is corrected."
+            f"{run.name} has {lack} to show motion through the plane. Only motion in the plane is "
+            "corrected."
         )
+    return motion
+
+
+class _UnsettledError(RawSnrError):
+    pass
+
+
+def _follow(
+    study: Study, analysis: Analysis, estimator: realign.MotionEstimator, home: Run
+) -> np.ndarray:
+    run = analysis.run
 
     def follow(rows: np.ndarray) -> list[np.ndarray]:
         found = [np.zeros(6)]
@@ -53,7 +72,7 @@ def estimate(study: Study, analysis: Analysis, reference: np.ndarray, home: Run)
             stop_if_cancelled()
             motion = estimator.estimate(np.nan_to_num(analysis.volume(row)), found[-1])
             if motion is None:
-                raise RawSnrError(
+                raise _UnsettledError(
                     f"{run.name}: volume {run.design.volumes[row] + 1} cannot be realigned to "
                     f"{home.name}; it is too noisy, or too different. Leave out --realign."
                 )

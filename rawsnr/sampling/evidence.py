@@ -155,6 +155,26 @@ def is_mirrored(
     return by_blur if is_clear and by_blur == by_outline else None
 
 
+def _profile(samples: np.ndarray) -> np.ndarray:
+    values = np.linalg.norm(np.fft.fft(samples), axis=0)
+    return values / np.linalg.norm(values)
+
+
+def _navigators_mirrored(scan: Scan, first: int) -> bool | None:
+    """As `is_mirrored`, by the two navigators before a train. They share one row and one shot."""
+    pair = scan.lines[max(0, first - 2) : first]
+    if len(pair) < 2 or np.any(pair["kind"] != Kind.NAVIGATOR):
+        return None
+    if np.ptp(pair["samples"]) or np.ptp(pair["channels"]):
+        return None
+    with np.errstate(all="ignore"):
+        one, other = scan.read(np.arange(first - 2, first))[:, None].astype(complex)
+        stored, turned = (
+            np.sum((_profile(each) - _profile(one)) ** 2) for each in (other, other[..., ::-1])
+        )
+    return True if stored > 4 * turned else False if turned > 4 * stored else None
+
+
 def _with_directions(scan: Scan, indices: np.ndarray, samples: np.ndarray | None) -> Scan:
     """EPI may come without flags, and with its reversed lines turned round or not."""
     header, frame = scan.header, scan.lines[indices]
@@ -168,11 +188,9 @@ def _with_directions(scan: Scan, indices: np.ndarray, samples: np.ndarray | None
         return scan
     # With EPI that has no flags, there is no claim for the image to outweigh.
     must_choose = header.epi and not flagged
-    mirrored = (
-        None
-        if samples is None
-        else is_mirrored(frame["line"].astype(int), samples, backward, must_choose)
-    )
+    mirrored = _navigators_mirrored(scan, indices[0]) if must_choose else None
+    if mirrored is None and samples is not None:
+        mirrored = is_mirrored(frame["line"].astype(int), samples, backward, must_choose)
     in_time = flagged if mirrored is None else mirrored
     if not flagged and not (in_time or header.epi or header.ramp):
         return scan
@@ -230,16 +248,12 @@ def _with_echo_directions(scan: Scan, imaging: np.ndarray, first: np.ndarray) ->
     ):
         return scan
 
-    def profile(samples: np.ndarray) -> np.ndarray:
-        values = np.linalg.norm(np.fft.fft(samples), axis=0)
-        return values / np.linalg.norm(values)
-
-    wrong, expected = [], profile(first)
+    wrong, expected = [], _profile(first)
     for echo in np.setdiff1d(echoes, echoes[:1])[:_MOST_ECHOES]:
         indices, samples = example_frame(scan, imaging[echoes == echo])
         if has_signal(samples) and samples.shape[1:] == first.shape[1:]:
             claimed = samples[..., ::-1] if lines["reversed"][indices[0]] else samples
-            misfits = [np.sum((profile(s) - expected) ** 2) for s in (claimed, claimed[..., ::-1])]
+            misfits = [np.sum((_profile(s) - expected) ** 2) for s in (claimed, claimed[..., ::-1])]
             wrong += [echo] * bool(misfits[0] > max(4 * misfits[1], 0.01))
     if not wrong:
         return scan

@@ -84,9 +84,9 @@ class MotionEstimator:
     only in what no local gain explains, which also takes up the flip angle between runs.
     """
 
-    def __init__(self, reference: np.ndarray, voxel_mm: np.ndarray) -> None:
+    def __init__(self, reference: np.ndarray, voxel_mm: np.ndarray, in_plane: bool = False) -> None:
         self._voxel_mm, self._reference = voxel_mm, reference
-        self.through_plane = reference.shape[2] >= _LEAST_SLICES
+        self.through_plane = reference.shape[2] >= _LEAST_SLICES and not in_plane
         self._free = [0, 1, 2, 3, 4, 5] if self.through_plane else [0, 1, 5]
         used = np.ones(reference.shape)
         if self.through_plane:

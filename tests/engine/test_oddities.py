@@ -112,3 +112,13 @@ def test_oddities_in_combination(part, draws, tmp_path):
             failures.append(f"{scan!r:.220}: {error!r:.260}")
         (tmp_path / f"odd-{seed}.raw").unlink(missing_ok=True)
     assert not failures, "\n".join(failures)
+
+
+def test_navigators_show_the_direction_where_one_channels_image_cannot(tmp_path):
+    scan = OddScan.draw(345)
+    assert (scan.oddities, scan.channels) == ({"shots", "unflagged"}, 1)
+    check(scan, tmp_path)
+
+
+def test_a_wrong_dwell_time_is_corrected_though_signal_reaches_the_outer_lines(tmp_path):
+    assert "may still be low" in " ".join(check(OddScan.draw(1211), tmp_path).warnings)

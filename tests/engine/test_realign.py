@@ -64,3 +64,10 @@ def test_runs_are_realigned_to_the_brightest(simulate, results):
     ):
         assert np.loadtxt(saved.folder / name, skiprows=1) == approx(shifted, abs=0.1)
         assert saved.summary["runs"][0]["degrees_of_freedom"] == 20 - 3 - 3
+
+
+def test_a_thin_stack_through_a_uniform_phantom_is_realigned_in_the_plane(simulate):
+    run = simulate(matrix=(32, 32), slices=4, volumes=16, snr=100)
+    result = rawsnr.measure_snr(run.path, realign=True)
+    assert "Only motion in the plane" in " ".join(result.warnings)
+    assert np.abs(result.arrays["motion"][:, :3]).max() < 0.3  # a twentieth of a voxel
