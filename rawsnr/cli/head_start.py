@@ -29,13 +29,6 @@ def head_start(words: list[str]) -> Iterator[None]:
         from rawsnr.io.raw import UNDER_WAY
 
         def wait() -> object:
-            import numpy as np
-
-            from rawsnr.combine.kernels import root_sum_of_squares
-
-            root_sum_of_squares(
-                np.ones((1, 1))
-            )  # the first call of any kernel loads the rest of numba
             index = child.communicate()[0]
             return None if child.returncode else pickle.loads(index)
 

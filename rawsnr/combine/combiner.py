@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from rawsnr.combine.kernels import (
-    real_view,
     root_sum_of_squares,
     sum_of_magnitudes,
     weighted_magnitude,
@@ -39,7 +38,7 @@ class Combiner:
         if self.kind == "whitened-rss":
             return root_sum_of_squares(image @ self.values.T)
         if self.kind == "magnitude":
-            return sum_of_magnitudes(real_view(image), self.values)
+            return sum_of_magnitudes(image, self.values)
         return weighted_magnitude(image, self.values)
 
     def phase(self, image: np.ndarray) -> np.ndarray:

@@ -4,6 +4,8 @@ import os
 import time
 from typing import BinaryIO
 
+import numpy as np
+
 from rawsnr.scan.stores import announce
 
 _WINDOW_BYTES = 64 * 2**20
@@ -25,6 +27,15 @@ class Peeker:
         if not 0 <= position < self.size:
             return b""
         return self.pread(self.descriptor, min(count, self.size - position), position)
+
+    def read_all(self, positions: np.ndarray, count: int) -> bytearray:
+        """`count` bytes from each position, joined. What lies outside the file reads as zeros."""
+        pread, descriptor = self.pread, self.descriptor
+        if np.all((positions >= 0) & (positions <= self.size - count)):
+            return bytearray().join([pread(descriptor, count, at) for at in positions.tolist()])
+        return bytearray().join(
+            self.read(at, count).ljust(count, b"\0") for at in positions.tolist()
+        )
 
     def read_ahead(self, position: int, reads_since_last_call: int) -> None:
         now = time.perf_counter()

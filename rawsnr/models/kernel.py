@@ -5,12 +5,12 @@ a is 1 in the KG model, κ² in the κ model and 1 + α in the PNC model; c is �
 
 import numpy as np
 
-from rawsnr.runtime.compiled import kernel
+from rawsnr.runtime.compiled import inner, kernel
 
 FREE = np.nan
 
 
-@kernel
+@inner
 def _cost(x: np.ndarray, y: np.ndarray, w: np.ndarray, a: float, c: float) -> float:
     total = 0.0
     for i in range(len(x)):
@@ -21,7 +21,7 @@ def _cost(x: np.ndarray, y: np.ndarray, w: np.ndarray, a: float, c: float) -> fl
     return total
 
 
-@kernel
+@inner
 def _descend(
     x: np.ndarray, y: np.ndarray, w: np.ndarray, fixed_a: float, fixed_c: float
 ) -> tuple[float, float, float]:
@@ -30,9 +30,10 @@ def _descend(
     a, c = (0.0 if free_a else fixed_a), (0.0 if free_c else fixed_c)
     cost = np.inf
     for iteration in range(100):
-        aa = ac = cc = ar = cr = 0.0
+        aa = ac = cc = ar = cr = largest = 0.0
         for i in range(len(x)):
             square = x[i] * x[i]
+            largest = max(largest, square)
             if iteration:
                 under = a + c * square
                 model = x[i] / np.sqrt(under)
@@ -50,7 +51,7 @@ def _descend(
         if not iteration:
             a, c = a + step_a, c + step_c
             if np.isinf(_cost(x, y, w, a, c)):
-                a = max(abs(a), -2 * c * np.max(x) ** 2) if free_a else a
+                a = max(abs(a), -2 * c * largest) if free_a else a
                 c = abs(c) if free_c else c
             cost = _cost(x, y, w, a, c)
             continue
@@ -68,7 +69,6 @@ def _descend(
     return a, c, cost
 
 
-@kernel
 def fit_rows(
     x: np.ndarray, y: np.ndarray, relative: bool, fixed_a: float, fixed_c: float, bounded: bool
 ) -> np.ndarray:
@@ -77,7 +77,21 @@ def fit_rows(
     `relative` divides residuals by tSNR. `bounded` keeps a and c from going below zero.
     """
     fits = np.full((len(x), 3), np.nan)
-    w = np.ones(x.shape[1])
+    _fit_rows(x, y, relative, fixed_a, fixed_c, bounded, np.ones(x.shape[1]), fits)
+    return fits
+
+
+@kernel
+def _fit_rows(
+    x: np.ndarray,
+    y: np.ndarray,
+    relative: bool,
+    fixed_a: float,
+    fixed_c: float,
+    bounded: bool,
+    w: np.ndarray,
+    fits: np.ndarray,
+) -> None:
     for row in range(len(x)):
         usable = True
         for i in range(len(w)):
@@ -90,4 +104,3 @@ def fit_rows(
             elif bounded and a < 0:
                 a, c, cost = _descend(x[row], y[row], w, 0.0, fixed_c)
             fits[row, 0], fits[row, 1], fits[row, 2] = a, c, cost
-    return fits

@@ -4,19 +4,13 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
-from rawsnr.recon.fourier_kernels import (
-    Source,
-    Work,
-    navigated_phase,
-    transform_frame,
-    transform_lines,
-    workspace,
-)
+from rawsnr.recon.fourier_kernels import transform_columns, transform_readout
+from rawsnr.recon.navigator_ghost import ghost_phase
+from rawsnr.recon.phase_encoding import PhaseEncoding, phase_encoding
 from rawsnr.recon.readout import PackedReadout, Readout
 from rawsnr.recon.shots import shot_offsets
 from rawsnr.runtime.parallel import stop_if_cancelled
@@ -137,95 +131,123 @@ class FourierImages:
         if self.ghosts is not None:
             return self.ghosts[volume] * self.readout.turn
         places, count = self.frames.places((volume, 0, 0))
-        lines = self.frames.entries.take(places[count - 1 :])
-        source = self.locate(lines, self.fetch(lines, None), self.operator(volume))
-        return (
-            navigated_phase(source, 1, workspace(source))[0]
-            / self.readout.phase[0]
-            * self.readout.turn
-        )
+        reader = _LineTransform(self)
+        reader.read(places[count - 1 :], 1, volume)
+        return reader.phase[0] / self.readout.phase[0] * self.readout.turn
 
     def _lines(self, places: np.ndarray, n_navigators: int, volume: int) -> np.ndarray:
-        lines, count = self.frames.entries.take(places), len(places) - n_navigators
-        source = self.locate(lines, self.fetch(lines, None), self.operator(volume))
-        work = workspace(source)
-        return transform_lines(source, 0, count, navigated_phase(source, count, work), work)
+        reader, count = _LineTransform(self), len(places) - n_navigators
+        reader.read(places, count, volume)
+        return np.ascontiguousarray(reader.lines(0, count).swapaxes(0, 1))
 
     @cached_property
-    def _packed(self) -> PackedReadout:
+    def packed(self) -> PackedReadout:
         return self.readout.packed()
-
-    def operator(self, volume: int) -> tuple[Any, ...]:
-        """A volume's readout, as the kernels take it."""
-        if self.ghosts is None:
-            return tuple(self._packed)
-        phase, turn = self._packed.phase.copy(), self.ghosts[volume]
-        phase[::2] *= turn
-        phase[1::2] *= turn.conj()
-        return tuple(self._packed._replace(phase=phase))
 
     def fetch(self, lines: np.ndarray, reuse: Block | None) -> Block:
         shape = self.n_channels, self.readout.n_samples
         return self.store.fetch(lines["offset"], lines["corrected"], shape, reuse)
 
-    def locate(self, lines: np.ndarray, block: Block, readout: tuple[Any, ...]) -> Source:
-        sweeps = lines["sweep"].astype(np.intp)
-        return block.buffer, block.starts, block.stride, self.n_channels, sweeps, readout
+
+class _LineTransform:
+    """Reads lines, and transforms them along the readout. It keeps its buffers."""
+
+    def __init__(self, images: FourierImages) -> None:
+        self._images, self._readout = images, tuple(images.packed)
+        self._plain_phase = images.readout.phase.astype(np.complex64)
+        self._block: Block | None = None
+        self.width = padded(images.n_channels)
+        _, _, n_distances, used = images.packed.waves.shape
+        self._work = aligned((2, used, self.width)), aligned((2, 2, n_distances, self.width))
+        self._alone: dict[tuple[int, int], tuple[np.ndarray, ...]] = {}
+
+    def read(self, places: np.ndarray, n_image_lines: int, volume: int) -> np.ndarray:
+        """The entries at some places. Any that follow the image lines are their navigators."""
+        images = self._images
+        lines = images.frames.entries.take(places)
+        self._block = block = images.fetch(lines, self._block)
+        self._source = block.buffer, block.starts, block.stride, images.n_channels
+        self._sweeps, self.phase = lines["sweep"].astype(np.intp), self._plain_phase
+        if images.ghosts is not None:
+            self.phase = self.phase.copy()
+            self.phase[::2] *= images.ghosts[volume]
+            self.phase[1::2] *= images.ghosts[volume].conj()
+        if n_image_lines < len(lines):
+            navigators = self.lines(n_image_lines, len(lines))
+            self.phase = ghost_phase(navigators, self._sweeps[n_image_lines:], self.phase)
+        return lines
+
+    def lines(self, first: int, stop: int) -> np.ndarray:
+        """Each by itself, as (x, line, channel). Valid until the next call."""
+        if (first, stop) not in self._alone:
+            pairs = np.column_stack([np.arange(first, stop), np.full(stop - first, -1)])
+            hybrid = aligned((self._images.shape[0], 2, len(pairs), self.width))
+            self._alone = {(first, stop): (np.ones(stop, np.complex64), pairs, hybrid)}
+        factors, pairs, hybrid = self._alone[first, stop]
+        self.fill(factors, pairs, hybrid)
+        return hybrid.view(np.complex64)[:, 0, :, : self._images.n_channels]
+
+    def fill(self, factors: np.ndarray, pairs: np.ndarray, hybrid: np.ndarray) -> None:
+        transform_readout(
+            self._source,
+            self._readout,
+            self._sweeps,
+            self.phase,
+            factors,
+            pairs,
+            hybrid,
+            *self._work,
+        )
 
 
 class _FrameTransform:
-    """Holds the buffers, and the phase-encoding operators of the latest sets of rows."""
+    """Holds the buffers, and the phase encodings of the latest sets of rows."""
 
     def __init__(self, images: FourierImages) -> None:
-        self._images = images
-        self._block: Block | None = None
-        self._operators: dict[bytes, list[tuple[np.ndarray, ...]]] = {}
-        self._work: Work | None = None
+        self._images, self._reader = images, _LineTransform(images)
+        self._operators: dict[
+            bytes, list[tuple[PhaseEncoding, np.ndarray, np.ndarray, np.ndarray]]
+        ] = {}
         self._buffer = np.empty(0, np.float32)
-        self._both = np.empty(
-            (prod(images.shape) * images.split, 2, images.n_channels), np.complex64
-        )
 
     def run(self, cell: tuple[int, int, int], factors: np.ndarray) -> np.ndarray:
         images = self._images
         places, count = images.frames.places(cell)
-        lines, start = (
-            images.frames.entries.take(places),
-            places[0] - images.frames.volume(cell[0]).start,
-        )
-        self._block = images.fetch(lines, self._block)
-        rows, sides = lines["row"][:count], lines["sweep"][:count] % 2 * images.split
-        if (key := (2 * rows + sides).tobytes()) not in self._operators:
+        lines = self._reader.read(places, count, cell[0])[:count]
+        start = places[0] - images.frames.volume(cell[0]).start
+        if (key := lines["row"].tobytes() + lines["sweep"].tobytes()) not in self._operators:
             if len(self._operators) > _MOST_OPERATORS:
                 self._operators.clear()
-            chosen = [np.flatnonzero(sides == side) for side in range(1 + images.split)]
-            self._operators[key] = [self._prepare(rows, each) for each in chosen]
-        source = images.locate(lines, self._block, images.operator(cell[0]))
-        work = self._work = self._work or workspace(source)
-        phase, own = navigated_phase(source, count, work), factors[start : start + count]
-        for side, (pairs, waves, hybrid, image, terms) in enumerate(self._operators[key]):
-            transform_frame(source, phase, own, pairs, waves, hybrid, image, *work, terms)
-            values = image.view(np.complex64).reshape(-1, images.n_channels)
-            if not images.split:
-                return values
-            self._both[:, side] = values
-        return self._both.reshape(len(self._both), -1)
+            self._operators[key] = self._prepare(lines)
+        for part, (encoding, hybrid, terms, image) in enumerate(self._operators[key]):
+            self._reader.fill(factors[start : start + count], encoding.pairs, hybrid)
+            transform_columns(hybrid, *encoding[1:], terms, image, part)
+        return image.view(np.complex64).reshape(-1, images.n_values)
 
-    def _prepare(self, rows: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
-        images, axis, rows = self._images, self._images.phase_axis, rows[chosen]
-        distances, pair = np.unique(np.abs(rows) if len(rows) else [0], return_inverse=True)
-        pairs = np.full((len(distances), 2), -1)
-        pairs[pair[: len(rows)], (rows < 0).astype(int)] = chosen
-        # Positions 0, -1, -2, ... all lie on the grid; their conjugates are those at +y.
-        waves = axis.transform(distances, images.readout.sign)[axis.size // 2 :: -1].conj()
-        # Each image column overwrites only columns of the hybrid that are done with. Sharing one
-        # buffer saves a trip through the cache.
-        hybrid = images.shape[0], 2, len(distances), padded(images.n_channels)
-        image = *images.shape, 2 * images.n_channels
-        size = -(-max(prod(hybrid), prod(image)) // FLOATS) * FLOATS
+    def _prepare(
+        self, lines: np.ndarray
+    ) -> list[tuple[PhaseEncoding, np.ndarray, np.ndarray, np.ndarray]]:
+        images, width = self._images, self._reader.width
+        sides = lines["sweep"] % 2 * images.split
+        encodings = [
+            phase_encoding(images.phase_axis, images.readout.sign, lines["row"][own], own)
+            for own in (np.flatnonzero(sides == side) for side in range(1 + images.split))
+        ]
+        hybrids = [(images.shape[0], 2, len(each.pairs), width) for each in encodings]
+        image = *images.shape, len(encodings), 2 * images.n_channels
+        # A whole image column overwrites only columns of the hybrid that are done with. Sharing
+        # their memory saves a trip through the cache.
+        size = (sum if images.split else max)([prod(image), max(map(prod, hybrids))])
+        size = -(-size // FLOATS) * FLOATS
         if len(self._buffer) < size:
             self._buffer = aligned((size,))
         shared = self._buffer[:size]
-        parts = shared[-prod(hybrid) :].reshape(hybrid), shared[: prod(image)].reshape(image)
-        terms = aligned((2, len(waves), hybrid[3]))
-        return pairs, np.array([waves.real, waves.imag], np.float32), *parts, terms
+        return [
+            (
+                encoding,
+                shared[-prod(hybrid) :].reshape(hybrid),
+                aligned((4, encoding.waves.shape[1], width)),
+                shared[: prod(image)].reshape(image),
+            )
+            for encoding, hybrid in zip(encodings, hybrids, strict=True)
+        ]

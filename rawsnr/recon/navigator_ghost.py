@@ -10,38 +10,57 @@ from rawsnr.runtime.compiled import kernel
 def ghost_phase(navigators: np.ndarray, sweeps: np.ndarray, phase: np.ndarray) -> np.ndarray:
     """`phase` (sweep, x) with half of the linear odd-even phase error given to each polarity.
 
-    Navigators are (line, x, channel). Averaging the first and third of the usual
+    Navigators are (x, line, channel). Averaging the first and third of the usual
     three cancels the phase that off-resonance adds between them.
     """
-    polarities = np.equal.outer((0, 1), sweeps % 2).astype(np.complex64)
-    with np.errstate(all="ignore"):
-        sums = polarities @ navigators.reshape(len(sweeps), -1)
-        forward, backward = sums.astype(complex).reshape(2, *navigators.shape[1:])
-        offset, slope = fit_line(np.vecdot(forward, backward))
-        half = np.exp(0.5j * (offset + slope * (np.arange(len(forward)) - len(forward) // 2)))
-        corrected = phase.copy()
-        corrected[::2] *= half
-        corrected[1::2] *= half.conj()
+    mismatch = np.empty(len(navigators), complex)
+    _compare_polarities(navigators, sweeps, mismatch)
+    corrected = phase.copy()
+    _share_out(*fit_line(mismatch), corrected)
     return corrected
 
 
-def fit_line(mismatch: np.ndarray) -> tuple[float, float]:
-    """Offset and slope of the phase: first without unwrapping, then by weighted least squares."""
-    slope = np.angle(np.vdot(mismatch[:-1], mismatch[1:]))
-    return _refined(np.abs(mismatch), np.angle(mismatch), float(slope))
+@kernel
+def _compare_polarities(navigators: np.ndarray, sweeps: np.ndarray, mismatch: np.ndarray) -> None:
+    for x in range(len(mismatch)):
+        total = 0j
+        for channel in range(navigators.shape[2]):
+            forward = backward = 0j
+            for line in range(len(sweeps)):
+                if sweeps[line] % 2:
+                    backward += navigators[x, line, channel]
+                else:
+                    forward += navigators[x, line, channel]
+            total += forward.conjugate() * backward
+        mismatch[x] = total
 
 
 @kernel
-def _refined(weights: np.ndarray, angles: np.ndarray, slope: float) -> tuple[float, float]:
-    count, offset = len(weights), 0.0
+def _share_out(offset: float, slope: float, phase: np.ndarray) -> None:
+    for x in range(phase.shape[1]):
+        half = (offset + slope * (x - phase.shape[1] // 2)) / 2
+        re, im = math.cos(half), math.sin(half)
+        for sweep in range(len(phase)):
+            phase[sweep, x] *= complex(re, -im if sweep % 2 else im)
+
+
+@kernel
+def fit_line(mismatch: np.ndarray) -> tuple[float, float]:
+    """Offset and slope of the phase: first without unwrapping, then by weighted least squares."""
+    count, advance = len(mismatch), 0j
+    for index in range(1, count):
+        advance += mismatch[index - 1].conjugate() * mismatch[index]
+    offset, slope = 0.0, math.atan2(advance.imag, advance.real)
     for step in range(3):
         w = wx = wxx = wc = we = wxe = 0.0
         for index in range(count):
-            x, weight = index - count // 2, weights[index]
-            left = angles[index] - offset - slope * x
-            error = weight * math.sin(left)
+            x = index - count // 2
+            left = mismatch[index] * complex(
+                math.cos(offset + slope * x), -math.sin(offset + slope * x)
+            )
+            weight = math.sqrt(left.real * left.real + left.imag * left.imag)
             w, wx, wxx = w + weight, wx + weight * x, wxx + weight * x * x
-            wc, we, wxe = wc + weight * math.cos(left), we + error, wxe + error * x
+            wc, we, wxe = wc + left.real, we + left.imag, wxe + left.imag * x
         determinant = w * wxx - wx * wx
         if step == 0:
             offset = math.atan2(we, wc)

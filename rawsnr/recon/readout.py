@@ -10,7 +10,7 @@ from rawsnr.sampling.sweeps import Sweeps
 
 
 class PackedReadout(NamedTuple):
-    """The operator as the kernels take it. The first axis of each array is the sweep.
+    """The operator as the kernels take it, apart from its phase along x.
 
     Columns ±x share their cosine and sine terms. If k-space is symmetric about the middle of the
     line (`folded`), so do the two halves of the line. Together that saves 3/4 of the arithmetic.
@@ -19,10 +19,9 @@ class PackedReadout(NamedTuple):
     first: int
     length: int
     folded: bool
-    modulation: np.ndarray  # (sweep, real and imaginary, sample)
-    cosine: np.ndarray  # (sweep, x ≥ 0, sample)
-    sine: np.ndarray
-    phase: np.ndarray  # (sweep, x), applied last
+    modulated: bool
+    modulation: np.ndarray  # (sweep, sample)
+    waves: np.ndarray  # (sweep, cosine and sine, x ≥ 0, sample)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +77,11 @@ class Readout:
         terms = self.centred[..., :used].copy()
         if folded and count % 2:
             terms[..., -1] /= 2  # the middle sample is its own partner
-        parts = np.stack([modulation.real, modulation.imag], axis=1)[..., :used]
-        real = [np.ascontiguousarray(part, np.float32) for part in (parts, terms.real, terms.imag)]
-        phase = self.phase.astype(np.complex64)
-        return PackedReadout(self.first, count, bool(folded), real[0], real[1], real[2], phase)
+        waves = np.stack([terms.real, terms.imag], axis=1).astype(np.float32, order="C")
+        turns = modulation[:, :used].astype(np.complex64, order="C")
+        return PackedReadout(
+            self.first, count, bool(folded), bool(np.any(turns != 1)), turns, waves
+        )
 
 
 def build_readout(sweeps: Sweeps, sign: int) -> Readout:

@@ -12,6 +12,7 @@ from rawsnr.recon.fourier import FourierImages
 from rawsnr.recon.image_ghost import without_ghost
 from rawsnr.recon.steps import Step
 from rawsnr.recon.unfold.unfolders import Unfolder
+from rawsnr.runtime.simd import ROWS
 
 _UNFOLD_BYTES = 2**26
 
@@ -90,7 +91,8 @@ def stream_unit(
         yield from ((0, image) for image in images)
         return
     shape = unit[0].n_voxels, source.n_values
-    size = max(1, min(len(numbers), 32, _UNFOLD_BYTES // (8 * shape[0] * shape[1])))
+    room = min(5 * ROWS, _UNFOLD_BYTES // (8 * shape[0] * shape[1]))
+    size = max(1, min(len(numbers), room - room % ROWS or room))
     block = np.empty((size, *shape), np.complex64)
     for first in range(0, len(numbers), size):
         part = block[: len(numbers) - first]

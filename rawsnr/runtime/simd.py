@@ -18,11 +18,12 @@ from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
 FLOATS = 2 * LANES
+ROWS = 6  # of a product at a time: their sums fill the registers of AVX2
 
 _VECTOR = ir.VectorType(ir.FloatType(), FLOATS)
 _INDEX = ir.IntType(32)
+_SIGNS = ir.Constant(_VECTOR, [-1.0, 1.0] * LANES)
 _ALIGNMENT = 64
-_ROWS = 6  # of a product at a time: their sums fill the registers of AVX2
 
 Lanes = Any
 
@@ -43,6 +44,14 @@ def _indices(values: Any) -> ir.Constant:
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+def _least(builder: Any, one: Any, other: Any) -> Any:
+    return builder.select(builder.icmp_signed("<", one, other), one, other)
+
+
+def _swapped(builder: Any, values: Any) -> Any:
+    return builder.shuffle_vector(values, values, _indices(np.arange(FLOATS) ^ 1))
 
 
 def _spread(builder: Any, value: Any) -> Any:
@@ -67,6 +76,24 @@ def store(_: Any, array: Any, at: Any, values: Any) -> Any:
 
 
 @intrinsic
+def store_some(_: Any, array: Any, at: Any, values: Any, count: Any) -> Any:
+    """At most `count` floats, for rows that are not padded."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        place, (values, count) = _pointer(context, builder, signature, arguments), arguments[2:]
+        is_whole = builder.icmp_signed(">=", count, count.type(FLOATS))
+        with builder.if_else(is_whole, likely=True) as (whole, partly):
+            with whole:
+                builder.store(values, place, align=1)
+            with partly:
+                cgutils.raw_memcpy(
+                    builder, place, cgutils.alloca_once_value(builder, values), count, 4
+                )
+
+    return types.none(array, types.intp, _LANES, types.intp), generate
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, at: Any) -> Any:
     """A hint to read a cache line soon. Any position is safe."""
 
@@ -82,10 +109,25 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
 @intrinsic
 def times_i(_: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        swapped = builder.shuffle_vector(*arguments * 2, _indices(np.arange(FLOATS) ^ 1))
-        return builder.fmul(swapped, ir.Constant(_VECTOR, [-1.0, 1.0] * LANES))
+        return builder.fmul(_swapped(builder, arguments[0]), _SIGNS, flags=["contract"])
 
     return _LANES(_LANES), generate
+
+
+@intrinsic
+def turned(_: Any, values: Any, factor: Any) -> Any:
+    """Times a complex factor."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, factor = arguments
+        re, im = (_spread(builder, builder.extract_value(factor, part)) for part in range(2))
+        straight = builder.fmul(re, values, flags=["contract"])
+        across = builder.fmul(
+            builder.fmul(im, _SIGNS), _swapped(builder, values), flags=["contract"]
+        )
+        return builder.fadd(straight, across, flags=["contract"])
+
+    return _LANES(_LANES, types.complex64), generate
 
 
 @intrinsic
@@ -99,71 +141,62 @@ def spread(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def transpose(_: Any, source: Any, at: Any, stride: Any, last_row: Any, square: Any) -> Any:
-    """Eight rows of eight values into the columns of `square`. Rows past the last repeat it."""
+def gather(_: Any, source: Any, at: Any, stride: Any, last: Any) -> Any:
+    """Eight values that lie a stride apart. Lanes past the last repeat it."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        array, first, step, last, target = arguments
-        rows = []
-        for row in map(first.type, range(LANES)):
-            row = builder.select(builder.icmp_signed("<", row, last), row, last)
-            position = builder.add(first, builder.mul(row, step))
-            rows.append(
-                builder.load(_pointer(context, builder, signature, (array, position)), align=1)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, first, step, limit = arguments
+        whole = ir.DoubleType()  # as wide as one complex value
+        values = ir.Constant(ir.VectorType(whole, LANES), None)
+        for lane in range(LANES):
+            position = builder.add(
+                first, builder.mul(_least(builder, first.type(lane), limit), step)
             )
-        # Three rounds of interleaving row i with row i + 4 transpose an 8×8 matrix.
-        zipped = np.arange(2 * FLOATS).reshape(2, LANES, 2).swapaxes(0, 1).reshape(2, FLOATS)
-        for _ in range(3):
-            pairs = zip(rows[: LANES // 2], rows[LANES // 2 :], strict=True)
-            rows = [
-                builder.shuffle_vector(*two, _indices(half)) for two in pairs for half in zipped
-            ]
-        data = context.make_array(signature.args[4])(context, builder, target).data
-        for index, values in enumerate(rows):
-            place = cgutils.gep(builder, builder.bitcast(data, _VECTOR.as_pointer()), index)
-            builder.store(values, place, align=1)
+            place = _pointer(context, builder, signature, (array, position))
+            value = builder.load(builder.bitcast(place, whole.as_pointer()), align=1)
+            values = builder.insert_element(values, value, _INDEX(lane))
+        return builder.bitcast(values, _VECTOR)
 
-    return types.none(source, types.intp, types.intp, types.intp, square), generate
+    return _LANES(source, types.intp, types.intp, types.intp), generate
 
 
 @intrinsic
 def multiply(_: Any, left: Any, right: Any, product: Any) -> Any:
-    """The product of C-contiguous float32 matrices, of which the last two are whole vectors wide.
+    """The product of float32 matrices. The rows of the last two are contiguous whole vectors.
 
     BLAS would spend longer on packing such small ones than on multiplying them.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         a, b, c = (
-            context.make_array(kind)(context, builder, each)
+            (kind, context.make_array(kind)(context, builder, each))
             for kind, each in zip(signature.args, arguments, strict=True)
         )
-        (n_rows, depth), (_, width) = (cgutils.unpack_tuple(builder, m.shape) for m in (a, b))
+        (n_rows, depth), (_, width) = (cgutils.unpack_tuple(builder, m.shape) for _, m in (a, b))
         number, last = depth.type, builder.sub(n_rows, depth.type(1))
 
-        def place(matrix: Any, row: Any, length: Any, column: Any) -> Any:
-            return builder.gep(matrix.data, [builder.add(builder.mul(row, length), column)])
+        def place(matrix: Any, *index: Any) -> Any:
+            return cgutils.get_item_pointer(context, builder, *matrix, index)
 
         def vector(*where: Any) -> Any:
             return builder.bitcast(place(*where), _VECTOR.as_pointer())
 
         with (
             cgutils.for_range_slice(builder, number(0), width, number(FLOATS)) as (at, _),
-            cgutils.for_range_slice(builder, number(0), n_rows, number(_ROWS)) as (first, _),
+            cgutils.for_range_slice(builder, number(0), n_rows, number(ROWS)) as (first, _),
         ):
-            rows = [builder.add(first, number(row)) for row in range(_ROWS)]
-            rows = [builder.select(builder.icmp_signed("<", r, last), r, last) for r in rows]
+            rows = [_least(builder, builder.add(first, number(row)), last) for row in range(ROWS)]
             sums = [cgutils.alloca_once_value(builder, ir.Constant(_VECTOR, None)) for _ in rows]
             with cgutils.for_range(builder, depth) as loop:
-                values = builder.load(vector(b, loop.index, width, at), align=1)
+                values = builder.load(vector(b, loop.index, at), align=1)
                 for row, total in zip(rows, sums, strict=True):
-                    factor = _spread(builder, builder.load(place(a, row, depth, loop.index)))
+                    factor = _spread(builder, builder.load(place(a, row, loop.index)))
                     term = builder.fmul(factor, values, flags=["contract"])
                     builder.store(
                         builder.fadd(builder.load(total), term, flags=["contract"]), total
                     )
             for row, total in zip(rows, sums, strict=True):
-                builder.store(builder.load(total), vector(c, row, width, at), align=1)
+                builder.store(builder.load(total), vector(c, row, at), align=1)
 
     return types.none(left, right, product), generate
 

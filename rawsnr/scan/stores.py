@@ -17,7 +17,6 @@ from rawsnr.errors import RawSnrError
 SAMPLE_BYTES = 8
 _GAP_WORTH_READING = 16384
 _ADVICE_BYTES = 2**17  # the kernel caps how much one piece of advice reads
-_SLACK_BYTES = 64  # the kernels read whole vectors, which can reach past the last sample
 
 
 class Block(NamedTuple):
@@ -38,7 +37,7 @@ class Block(NamedTuple):
     @classmethod
     def of(cls, samples: np.ndarray) -> "Block":
         """The block of a (line, channel, sample) array."""
-        buffer = np.empty(samples.size * SAMPLE_BYTES + _SLACK_BYTES, np.uint8)
+        buffer = np.empty(samples.size * SAMPLE_BYTES, np.uint8)
         np.ndarray(samples.shape, np.complex64, buffer)[:] = samples
         stride = samples.shape[2] * SAMPLE_BYTES
         starts = np.arange(len(samples)) * samples.shape[1] * stride
@@ -176,7 +175,7 @@ def _plan(offsets: bytes, length: int) -> tuple[list[tuple[int, int, int]], np.n
         runs.append((offset, position, int(ordered[stop - 1]) - offset + length))
         starts[order[first:stop]] = ordered[first:stop] + (position - offset)
         position += runs[-1][2]
-    return runs, starts, position + _SLACK_BYTES
+    return runs, starts, position
 
 
 def _fill(file: io.FileIO, target: memoryview) -> None:

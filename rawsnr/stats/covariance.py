@@ -8,7 +8,7 @@ import numpy as np
 
 from rawsnr.errors import require
 from rawsnr.runtime.compiled import kernel
-from rawsnr.runtime.simd import FLOATS, multiply
+from rawsnr.runtime.simd import FLOATS, aligned, load, multiply, prefetch, spread, store, turned
 from rawsnr.stats.design import Design
 from rawsnr.stats.signal import SignalMean
 
@@ -20,71 +20,62 @@ _BLOCK_BYTES = 160 * 2**20
 def _accumulate(
     block: np.ndarray,
     turns: np.ndarray,
-    rotation: np.ndarray,
+    mirrors: np.ndarray,
     reference: np.ndarray,
     fitted: np.ndarray,
     packed: np.ndarray,
+    stacked: np.ndarray,
+    products: np.ndarray,
 ) -> None:
-    """Add the residuals of (volume, voxel, feature) to packed lower triangles."""
-    n_volumes, n_voxels, n_features = block.shape
-    n_regressors = fitted.shape[1]
-    stacked = np.empty((n_regressors + n_volumes, n_features), np.float64)
-    rotated = np.empty_like(stacked)
-    width = (n_features + FLOATS - 1) // FLOATS * FLOATS
-    residuals = np.zeros((n_volumes, width), np.float32)
-    transposed = np.empty((n_features, n_volumes), np.float32)
-    products = np.empty((n_features, width), np.float32)
+    """Add the residuals of (volume, voxel, padded feature) to packed lower triangles.
+
+    Each mirror m is the reflection 1 − mmᵀ. Together they take the fit so far, stacked on the
+    new volumes, to the new fit stacked on residuals.
+    """
+    (n_volumes, n_voxels, width), n_regressors = block.shape, len(mirrors)
+    n_features = len(products)
     for v in range(n_voxels):
-        for k in range(n_regressors):
-            for f in range(n_features):
-                stacked[k, f] = fitted[v, k, f]
-        for t in range(n_volumes):
-            row, re, im = n_regressors + t, turns[t].real, turns[t].imag
-            if im == 0:
-                for f in range(n_features):
-                    stacked[row, f] = re * block[t, v, f] - reference[v, f]
-            else:
-                for c in range(n_features // 2):
-                    x, y = block[t, v, 2 * c], block[t, v, 2 * c + 1]
-                    stacked[row, 2 * c] = re * x - im * y - reference[v, 2 * c]
-                    stacked[row, 2 * c + 1] = re * y + im * x - reference[v, 2 * c + 1]
-        np.dot(rotation, stacked, rotated)
-        for k in range(n_regressors):
-            for f in range(n_features):
-                fitted[v, k, f] = rotated[k, f]
-        for t in range(n_volumes):
-            for f in range(n_features):
-                residuals[t, f] = rotated[n_regressors + t, f]
-        for f in range(n_features):
+        for at in range(0, width, FLOATS):
+            for k in range(n_regressors):
+                store(stacked, k * width + at, load(fitted, (v * n_regressors + k) * width + at))
             for t in range(n_volumes):
-                transposed[f, t] = residuals[t, f]
-        multiply(transposed, residuals, products)
+                place = (t * n_voxels + v) * width + at
+                prefetch(block, place + width)
+                values = turned(load(block, place), turns[t]) - load(reference, v * width + at)
+                store(stacked, (n_regressors + t) * width + at, values)
+            for k in range(n_regressors):
+                along = spread(0)
+                for row in range(len(stacked)):
+                    along = along + spread(mirrors[k, row]) * load(stacked, row * width + at)
+                for row in range(len(stacked)):
+                    place = row * width + at
+                    store(stacked, place, load(stacked, place) - spread(mirrors[k, row]) * along)
+                store(fitted, (v * n_regressors + k) * width + at, load(stacked, k * width + at))
+        residuals = stacked[n_regressors:]
+        for at in range(0, width, FLOATS):
+            multiply(residuals.T[at:n_features], residuals[:, at : at + FLOATS], products[at:, at:])
         for i in range(n_features):
-            start = np.uint64(i * (i + 1) // 2)
             for j in range(np.uint64(i + 1)):
-                packed[v, start + j] += products[i, j]
+                packed[v, np.uint64(i * (i + 1) // 2) + j] += products[i, j]
 
 
 @kernel
-def _quadratic_form(packed: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    forms = np.zeros(len(vectors))
+def _quadratic_form(packed: np.ndarray, vectors: np.ndarray, forms: np.ndarray) -> None:
     for v in range(len(vectors)):
+        total = 0.0
         for i in range(vectors.shape[1]):
             start, inner = np.uint64(i * (i + 1) // 2), 0.0
             for j in range(np.uint64(i)):
                 inner += packed[v, start + j] * vectors[v, j]
-            forms[v] += vectors[v, i] * (
-                2 * inner + packed[v, start + np.uint64(i)] * vectors[v, i]
-            )
-    return forms
+            total += vectors[v, i] * (2 * inner + packed[v, start + np.uint64(i)] * vectors[v, i])
+        forms[v] = total
 
 
 @kernel
 def _distance_from(
-    packed: np.ndarray, thermal: np.ndarray, gain: np.ndarray, scale: float
-) -> np.ndarray:
+    packed: np.ndarray, thermal: np.ndarray, gain: np.ndarray, scale: float, found: np.ndarray
+) -> None:
     """For each voxel tr Ψ_t and ‖Ψ_t − gain · thermal‖². One thermal matrix may serve all."""
-    found = np.zeros((2, len(packed)))
     for v in range(len(packed)):
         matrix = thermal[min(v, len(thermal) - 1)]
         trace = squares = 0.0
@@ -99,7 +90,6 @@ def _distance_from(
             trace += diagonal
             squares += (diagonal - gain[v] * matrix[i, i].real) ** 2
         found[0, v], found[1, v] = trace, squares
-    return found
 
 
 def covariance_bytes(n_voxels: int, n_features: int, design: Design) -> int:
@@ -118,31 +108,38 @@ class CovarianceSum:
         self.dof = design.dof
         self._basis = design.basis
         n_regressors = self._basis.shape[1]
-        size = max(1, min(_BLOCK_VOLUMES, _BLOCK_BYTES // (4 * n_voxels * n_features)))
-        self._block = np.empty((size, n_voxels, n_features), np.float32)
-        self._turns = np.empty(size, complex)
+        width = -(-n_features // FLOATS) * FLOATS
+        size = max(1, min(_BLOCK_VOLUMES, _BLOCK_BYTES // (4 * n_voxels * width)))
+        self._block = aligned((size, n_voxels, width))
+        self._block[:, :, n_features:] = 0
+        self._turns = np.empty(size, np.complex64)
         self._triangle = np.zeros((n_regressors, n_regressors))
-        self._fitted = np.zeros((n_voxels, n_regressors, n_features), np.float32)
+        self._fitted = np.zeros((n_voxels, n_regressors, width), np.float32)
         self._packed = np.zeros((n_voxels, n_features * (n_features + 1) // 2), np.float32)
         self._n_features = n_features
         self._count = 0
 
     def add(self, features: np.ndarray, turn: complex = 1) -> None:
         """Add the next volume: (voxel, feature) float32, or a real view of complex channels."""
-        if not self._count:
-            self._reference = features.copy()
         place = self._count % len(self._block)
-        self._block[place], self._turns[place] = features, turn
+        self._block[place, :, : self._n_features], self._turns[place] = features, turn
+        if not self._count:
+            self._reference = self._block[0].copy()
         self._count += 1
         finished = self._count == len(self._basis)
         if finished or place + 1 == len(self._block):
-            rows = self._basis[self._count - place - 1 : self._count]
-            rotation, triangle = np.linalg.qr(np.vstack([self._triangle, rows]), mode="complete")
-            self._triangle = triangle[: len(self._triangle)]
-            block, inverse = self._block[: place + 1], np.ascontiguousarray(rotation.T)
-            _accumulate(block, self._turns, inverse, self._reference, self._fitted, self._packed)
+            self._take_in(self._block[: place + 1])
         if finished:
             del self._block, self._fitted, self._reference
+
+    def _take_in(self, block: np.ndarray) -> None:
+        rows = np.vstack([self._triangle, self._basis[self._count - len(block) : self._count]])
+        factors, scales = np.linalg.qr(rows, mode="raw")
+        self._triangle = np.triu(factors.T[: len(scales)])
+        mirrors = (np.triu(factors, 1) + np.eye(*factors.shape)) * np.sqrt(scales)[:, None]
+        work = [aligned((count, block.shape[2])) for count in (len(rows), self._n_features)]
+        state = self._reference, self._fitted, self._packed
+        _accumulate(block, self._turns, mirrors.astype(np.float32, order="C"), *state, *work)
 
     def real(self, voxels: slice | np.ndarray) -> np.ndarray:
         """Σ as (voxel, feature, feature)."""
@@ -160,7 +157,9 @@ class CovarianceSum:
     def variance_along(self, weights: np.ndarray) -> np.ndarray:
         """The variance of Re(wᴴd), which is ½ (wᴴΨ_t w + Re wᴴP w̄)."""
         vectors = np.ascontiguousarray(weights, complex).view(float)
-        return _quadratic_form(self._packed, vectors) / self.dof
+        forms = np.empty(len(vectors))
+        _quadratic_form(self._packed, vectors, forms)
+        return forms / self.dof
 
     def power_along(self, weights: np.ndarray) -> np.ndarray:
         """wᴴΨ_t w."""
@@ -169,7 +168,9 @@ class CovarianceSum:
     def trace_and_distance(
         self, voxels: slice, thermal: np.ndarray, gain: np.ndarray
     ) -> np.ndarray:
-        return _distance_from(self._packed[voxels], thermal, gain, 1 / self.dof)
+        found = np.empty((2, len(self._packed[voxels])))
+        _distance_from(self._packed[voxels], thermal, gain, 1 / self.dof, found)
+        return found
 
 
 def channel_covariances(

@@ -192,12 +192,10 @@ def _locate(
     for first in range(0, len(positions), _BATCH):
         batch = positions[first : first + _BATCH]
         peeker.read_ahead(int(batch[0]), 3 * _BATCH)
-        raw = bytearray().join(peeker.read(at, size).ljust(size, b"\0") for at in batch.tolist())
-        table = np.frombuffer(raw, on_disk)
+        table = np.frombuffer(peeker.read_all(batch, size), on_disk)
         pointers = table["data"]
         n_bytes = 4 * _sized(table["head"], pointers["count"], n_channels)
-        places = (each.tolist() for each in (pointers["collection"], pointers["object"], n_bytes))
-        offsets = np.array(list(map(heap.locate, *places)))
+        offsets = heap.locate_all(pointers, n_bytes)
         whole = (offsets >= 0) | ((n_bytes == 0) & (table["head"]["flags"] > 0))
         lost += int(np.sum(~whole))
         courses = trajectories(table["traj"][whole]) if "traj" in names else ()

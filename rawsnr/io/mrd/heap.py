@@ -6,6 +6,7 @@ Their byte offsets let every thread read just the lines that it needs. The struc
 """
 
 import struct
+from array import array
 
 import h5py
 import numpy as np
@@ -16,6 +17,13 @@ from rawsnr.io.readahead import Peeker
 POINTER = np.dtype([("count", "<u4"), ("collection", "<u8"), ("object", "<u4")])
 _HEAD = struct.Struct("<H6xQ")
 _HEAD_BYTES = 16
+_OPENING = np.dtype(  # of a collection, with the head of its first object
+    {
+        "names": ["mark", "length", "object", "size"],
+        "formats": ["S4", "<i8", "<u2", "<i8"],
+        "offsets": [0, 8, 16, 24],
+    }
+)
 
 
 def is_direct(dataset: h5py.Dataset) -> bool:
@@ -34,13 +42,11 @@ def record_offsets(dataset: h5py.Dataset, record_bytes: int) -> np.ndarray:
     if not dataset.chunks:
         return dataset.id.get_offset() + record_bytes * np.arange(len(dataset))
     per_chunk = min(dataset.chunks[0], len(dataset))
-    chunks = np.full(-(-len(dataset) // per_chunk), -1)
-
-    def note(chunk: h5py.h5d.StoreInfo) -> None:
-        if chunk.chunk_offset[0] < len(dataset):
-            chunks[chunk.chunk_offset[0] // per_chunk] = chunk.byte_offset
-
-    dataset.id.chunk_iter(note)
+    found = array("q")
+    dataset.id.chunk_iter(lambda chunk: found.extend((chunk.chunk_offset[0], chunk.byte_offset)))
+    firsts, places = np.frombuffer(found, np.int64).reshape(-1, 2).T
+    chunks, is_inside = np.full(-(-len(dataset) // per_chunk), -1), firsts < len(dataset)
+    chunks[firsts[is_inside] // per_chunk] = places[is_inside]
     offsets = chunks[:, None] + record_bytes * np.arange(per_chunk) * (chunks[:, None] >= 0)
     return offsets.ravel()[: len(dataset)]
 
@@ -61,6 +67,20 @@ class Heap:
             objects = self._collections[collection] = self._list(collection)
         offset, size = objects.get(index, (-1, 0))
         return offset if size == n_bytes else -1
+
+    def locate_all(self, pointers: np.ndarray, n_bytes: np.ndarray) -> np.ndarray:
+        """`locate` for many. A long line has a collection of its own, which needs no search."""
+        starts, offsets = pointers["collection"].astype(np.int64), np.full(len(pointers), -1)
+        first = np.flatnonzero(pointers["object"] == 1)
+        heads = np.frombuffer(self._peeker.read_all(starts[first], _OPENING.itemsize), _OPENING)
+        room = np.minimum(heads["length"], self._peeker.size - starts[first])
+        is_there = (heads["mark"] == b"GCOL") & (heads["object"] == 1)
+        is_there &= (heads["size"] == n_bytes[first]) & (n_bytes[first] + _OPENING.itemsize <= room)
+        offsets[first[is_there]] = starts[first[is_there]] + _OPENING.itemsize
+        rest = np.flatnonzero(offsets < 0)
+        places = pointers["collection"], pointers["object"], n_bytes
+        offsets[rest] = list(map(self.locate, *(each[rest].tolist() for each in places)))
+        return offsets
 
     def _list(self, start: int) -> dict[int, tuple[int, int]]:
         objects: dict[int, tuple[int, int]] = {}

@@ -68,9 +68,9 @@ def _read(before: bytes, listing: bytes, after: bytes) -> Blocks:
     sequence = Sequence()
     with tempfile.TemporaryDirectory(prefix="rawsnr-") as folder:
         short = Path(folder, "distinct.seq")
-        short.write_bytes(
-            (before + b"[BLOCKS]\n" + listed.encode() + after).decode("ascii", "ignore").encode()
-        )
+        # Without a blank line at its end, pypulseq reads a last shape for ever.
+        text = before + b"[BLOCKS]\n" + listed.encode() + after + b"\n\n"
+        short.write_bytes(text.decode("ascii", "ignore").encode())
         sequence.read(str(short), detect_rf_use=False, remove_duplicates=False)
     distinct = [sequence.get_block(number) for number in range(1, len(rows) + 1)]
     uses = {getattr(block.rf, "use", "undefined") for block in distinct if block.rf is not None}
