@@ -34,8 +34,9 @@ def run() -> NoReturn:
     """The entry point, which owns the process."""
     # Every task is one thread's work, so a BLAS thread pool would only cost start-up time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # nibabel would import it if it is installed, which takes long, and no command reads DICOM.
-    sys.modules.setdefault("pydicom", None)  # type: ignore[arg-type]
+    # nibabel and numba import these if they are installed, which takes long and is of no use here.
+    for unused in ("pydicom", "coverage"):
+        sys.modules.setdefault(unused, None)  # type: ignore[arg-type]
     # Imports make a few hundred thousand objects that stay, and searching them for cycles is slow.
     gc.set_threshold(100_000)
     # A scheduler's stop signal then cleans up as Ctrl-C does.

@@ -25,7 +25,7 @@ sys.exit(bool(status))
 
 def _cost(command):
     """Seconds, and peak resident MiB."""
-    tuned = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+    tuned = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "PYTHONDONTWRITEBYTECODE")
     environment = {name: value for name, value in os.environ.items() if name not in tuned}
     environment["TQDM_DISABLE"] = "1"
     with tempfile.NamedTemporaryFile("r") as record:
