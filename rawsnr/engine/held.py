@@ -24,17 +24,13 @@ class HeldImages:
 
     @cached_property
     def mean(self) -> np.ndarray:
-        """(voxel, value), free of phase drift."""
-        shape = self.shape[0] * self.shape[1], self.n_values
-        size = shape[0] * shape[1]
-        count = min(len(self._counted), HELD_BYTES // (8 * size))
-        if len(getattr(_this_thread, "buffer", ())) < count * size or not count:
-            _this_thread.buffer = np.empty(count * size, np.complex64)
-        slots = _this_thread.buffer[: count * size].reshape(count, *shape)
-        total, numbers = SignalMean(*shape), self._counted.tolist()
+        """Free of phase drift."""
+        numbers = self._counted.tolist()
         for place, image in enumerate(self.source.volumes(numbers)):
+            if not place:
+                total, slots = SignalMean(*image.shape), _slots(image.shape, len(numbers))
             total.add(image)
-            if place < count:
+            if place < len(slots):
                 slots[place] = image
         self._held = dict(zip(numbers, slots, strict=False))
         return total.mean
@@ -43,3 +39,11 @@ class HeldImages:
         numbers = list(numbers)
         held, rest = self._held, self.source.volumes([n for n in numbers if n not in self._held])
         return (held[number] if number in held else next(rest) for number in numbers)
+
+
+def _slots(shape: tuple[int, ...], most: int) -> np.ndarray:
+    size = shape[0] * shape[1]
+    count = min(most, HELD_BYTES // (8 * size))
+    if len(getattr(_this_thread, "buffer", ())) < count * size or not count:
+        _this_thread.buffer = np.empty(count * size, np.complex64)
+    return _this_thread.buffer[: count * size].reshape(count, *shape)

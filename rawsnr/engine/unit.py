@@ -12,6 +12,7 @@ from rawsnr.combine.methods import Make
 from rawsnr.engine.held import HeldImages
 from rawsnr.io.scratch import Scratch
 from rawsnr.recon.fourier import FourierImages
+from rawsnr.recon.hybrids import Hybrids
 from rawsnr.recon.slices import Slice, stream_unit
 from rawsnr.recon.steps import Unfolding
 from rawsnr.recon.unfold.leakage import Band, leakage
@@ -177,6 +178,7 @@ def run_unit(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:
     bands = [each.band for each in outcomes.values() if each.band]
     if bands:
         images, example = tasks[0].source.images, tasks[0].source.example
+        images = images.images if isinstance(images, Hybrids) else images
         assert isinstance(images, FourierImages)
         lines = images.frames.entries[slice(*images.frames.spans[example, 0, 0])]
         sides = lines["sweep"] % 2 * images.split

@@ -3,25 +3,21 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
 
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
-from rawsnr.recon.fourier_kernels import transform_columns, transform_readout
-from rawsnr.recon.navigator_ghost import ghost_phase
 from rawsnr.recon.phase_encoding import PhaseEncoding, phase_encoding
 from rawsnr.recon.readout import PackedReadout, Readout
 from rawsnr.recon.shots import shot_offsets
+from rawsnr.recon.transforms import FrameTransform, LineTransform
 from rawsnr.runtime.parallel import stop_if_cancelled
-from rawsnr.runtime.simd import FLOATS, aligned, padded
 from rawsnr.sampling.axes import Axis
 from rawsnr.sampling.frames import Frames
 from rawsnr.scan.stores import Block, LineStore
 
 # Squares of larger values overflow single precision; scanners write values near 1e-3.
 _LARGEST_VALUE = 1e15
-_MOST_OPERATORS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +50,7 @@ class FourierImages:
 
     def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
         """Images as (voxel, channel), of each partition in turn. Each is valid until the next."""
-        transform = _FrameTransform(self)
+        transform = FrameTransform(self)
         _, n_averages, n_partitions, _ = self.frames.spans.shape
         for volume in numbers:
             factors = self.factors(volume)
@@ -66,12 +62,23 @@ class FourierImages:
                     if np.ptp(self.frames.spans[volume, average, partition]):
                         image += transform.run((volume, average, partition), factors)
                 # Every sample reaches every voxel of its channel, so one voxel tells.
-                if not np.vdot(image[0], image[0]).real < _LARGEST_VALUE**2:
-                    raise RawSnrError(
-                        f"{self.name}: volume {volume + 1} holds non-finite (NaN or infinite) or "
-                        "absurd samples. The file is damaged; export it again."
-                    )
+                self.require_sound(image[0], volume)
                 yield image
+
+    def require_sound(self, values: np.ndarray, volume: int) -> None:
+        if not np.vdot(values, values).real < _LARGEST_VALUE**2:
+            raise RawSnrError(
+                f"{self.name}: volume {volume + 1} holds non-finite (NaN or infinite) or absurd "
+                "samples. The file is damaged; export it again."
+            )
+
+    def encodings(self, lines: np.ndarray, offset: float = 0) -> list[PhaseEncoding]:
+        """For a frame's entries: of each polarity if the images are split."""
+        sides = lines["sweep"] % 2 * self.split
+        return [
+            phase_encoding(self.phase_axis, self.readout.sign, lines["row"][own], own, offset)
+            for own in (np.flatnonzero(sides == side) for side in range(1 + self.split))
+        ]
 
     def factors(self, volume: int) -> np.ndarray:
         """What each line of a volume is multiplied by."""
@@ -131,12 +138,12 @@ class FourierImages:
         if self.ghosts is not None:
             return self.ghosts[volume] * self.readout.turn
         places, count = self.frames.places((volume, 0, 0))
-        reader = _LineTransform(self)
+        reader = LineTransform(self)
         reader.read(places[count - 1 :], 1, volume)
         return reader.phase[0] / self.readout.phase[0] * self.readout.turn
 
     def _lines(self, places: np.ndarray, n_navigators: int, volume: int) -> np.ndarray:
-        reader, count = _LineTransform(self), len(places) - n_navigators
+        reader, count = LineTransform(self), len(places) - n_navigators
         reader.read(places, count, volume)
         return np.ascontiguousarray(reader.lines(0, count).swapaxes(0, 1))
 
@@ -147,107 +154,3 @@ class FourierImages:
     def fetch(self, lines: np.ndarray, reuse: Block | None) -> Block:
         shape = self.n_channels, self.readout.n_samples
         return self.store.fetch(lines["offset"], lines["corrected"], shape, reuse)
-
-
-class _LineTransform:
-    """Reads lines, and transforms them along the readout. It keeps its buffers."""
-
-    def __init__(self, images: FourierImages) -> None:
-        self._images, self._readout = images, tuple(images.packed)
-        self._plain_phase = images.readout.phase.astype(np.complex64)
-        self._block: Block | None = None
-        self.width = padded(images.n_channels)
-        _, _, n_distances, used = images.packed.waves.shape
-        self._work = aligned((2, used, self.width)), aligned((2, 2, n_distances, self.width))
-        self._alone: dict[tuple[int, int], tuple[np.ndarray, ...]] = {}
-
-    def read(self, places: np.ndarray, n_image_lines: int, volume: int) -> np.ndarray:
-        """The entries at some places. Any that follow the image lines are their navigators."""
-        images = self._images
-        lines = images.frames.entries.take(places)
-        self._block = block = images.fetch(lines, self._block)
-        self._source = block.buffer, block.starts, block.stride, images.n_channels
-        self._sweeps, self.phase = lines["sweep"].astype(np.intp), self._plain_phase
-        if images.ghosts is not None:
-            self.phase = self.phase.copy()
-            self.phase[::2] *= images.ghosts[volume]
-            self.phase[1::2] *= images.ghosts[volume].conj()
-        if n_image_lines < len(lines):
-            navigators = self.lines(n_image_lines, len(lines))
-            self.phase = ghost_phase(navigators, self._sweeps[n_image_lines:], self.phase)
-        return lines
-
-    def lines(self, first: int, stop: int) -> np.ndarray:
-        """Each by itself, as (x, line, channel). Valid until the next call."""
-        if (first, stop) not in self._alone:
-            pairs = np.column_stack([np.arange(first, stop), np.full(stop - first, -1)])
-            hybrid = aligned((self._images.shape[0], 2, len(pairs), self.width))
-            self._alone = {(first, stop): (np.ones(stop, np.complex64), pairs, hybrid)}
-        factors, pairs, hybrid = self._alone[first, stop]
-        self.fill(factors, pairs, hybrid)
-        return hybrid.view(np.complex64)[:, 0, :, : self._images.n_channels]
-
-    def fill(self, factors: np.ndarray, pairs: np.ndarray, hybrid: np.ndarray) -> None:
-        transform_readout(
-            self._source,
-            self._readout,
-            self._sweeps,
-            self.phase,
-            factors,
-            pairs,
-            hybrid,
-            *self._work,
-        )
-
-
-class _FrameTransform:
-    """Holds the buffers, and the phase encodings of the latest sets of rows."""
-
-    def __init__(self, images: FourierImages) -> None:
-        self._images, self._reader = images, _LineTransform(images)
-        self._operators: dict[
-            bytes, list[tuple[PhaseEncoding, np.ndarray, np.ndarray, np.ndarray]]
-        ] = {}
-        self._buffer = np.empty(0, np.float32)
-
-    def run(self, cell: tuple[int, int, int], factors: np.ndarray) -> np.ndarray:
-        images = self._images
-        places, count = images.frames.places(cell)
-        lines = self._reader.read(places, count, cell[0])[:count]
-        start = places[0] - images.frames.volume(cell[0]).start
-        if (key := lines["row"].tobytes() + lines["sweep"].tobytes()) not in self._operators:
-            if len(self._operators) > _MOST_OPERATORS:
-                self._operators.clear()
-            self._operators[key] = self._prepare(lines)
-        for part, (encoding, hybrid, terms, image) in enumerate(self._operators[key]):
-            self._reader.fill(factors[start : start + count], encoding.pairs, hybrid)
-            transform_columns(hybrid, *encoding[1:], terms, image, part)
-        return image.view(np.complex64).reshape(-1, images.n_values)
-
-    def _prepare(
-        self, lines: np.ndarray
-    ) -> list[tuple[PhaseEncoding, np.ndarray, np.ndarray, np.ndarray]]:
-        images, width = self._images, self._reader.width
-        sides = lines["sweep"] % 2 * images.split
-        encodings = [
-            phase_encoding(images.phase_axis, images.readout.sign, lines["row"][own], own)
-            for own in (np.flatnonzero(sides == side) for side in range(1 + images.split))
-        ]
-        hybrids = [(images.shape[0], 2, len(each.pairs), width) for each in encodings]
-        image = *images.shape, len(encodings), 2 * images.n_channels
-        # A whole image column overwrites only columns of the hybrid that are done with. Sharing
-        # their memory saves a trip through the cache.
-        size = (sum if images.split else max)([prod(image), max(map(prod, hybrids))])
-        size = -(-size // FLOATS) * FLOATS
-        if len(self._buffer) < size:
-            self._buffer = aligned((size,))
-        shared = self._buffer[:size]
-        return [
-            (
-                encoding,
-                shared[-prod(hybrid) :].reshape(hybrid),
-                aligned((4, encoding.waves.shape[1], width)),
-                shared[: prod(image)].reshape(image),
-            )
-            for encoding, hybrid in zip(encodings, hybrids, strict=True)
-        ]

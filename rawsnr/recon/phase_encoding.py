@@ -20,21 +20,26 @@ class PhaseEncoding(NamedTuple):
     places: np.ndarray  # (y, 3): its position, the side of zero, and the sign of the other pairs
 
 
-def phase_encoding(axis: Axis, sign: int, rows: np.ndarray, lines: np.ndarray) -> PhaseEncoding:
-    """For lines by their numbers, and their rows counted from the centre of k-space."""
+def phase_encoding(
+    axis: Axis, sign: int, rows: np.ndarray, lines: np.ndarray, offset: float
+) -> PhaseEncoding:
+    """For lines by their numbers, and their rows counted from the centre of k-space.
+
+    The voxel y gets what the lines encode at y − `offset`.
+    """
     distances = np.unique(np.abs(rows)) if len(rows) else np.zeros(1, int)
     step = int(np.gcd.reduce(distances)) or 1
     reach = axis.period / (2 * step)
     if reach < 1 or abs(reach - round(reach)) > 1e-9:
-        reach = 2 * axis.size
-    y = np.arange(axis.size) - axis.size // 2
+        reach = 4 * (axis.size + abs(offset))
+    y = np.arange(axis.size) - axis.size // 2 - offset
     repeats = np.round(y / round(reach)).astype(int)
     positions, changes = y - repeats * round(reach), distances // step % 2
     order = np.argsort(changes, kind="stable")
     pairs = np.full((len(distances), 2), -1)
     pairs[np.searchsorted(distances, np.abs(rows)), (rows < 0).astype(int)] = lines
-    angles = np.outer(np.arange(np.abs(positions).max() + 1), distances[order])
-    angles = sign * 2 * np.pi * angles / axis.period
+    computed, place = np.unique(np.abs(positions).round(9), return_inverse=True)
+    angles = sign * 2 * np.pi * np.outer(computed, distances[order]) / axis.period
     waves = np.array([np.cos(angles), np.sin(angles)]) / np.sqrt(axis.period)
-    places = np.column_stack([np.abs(positions), np.sign(positions), 1 - 2 * (repeats % 2)])
+    places = np.column_stack([place, np.sign(positions).astype(int), 1 - 2 * (repeats % 2)])
     return PhaseEncoding(pairs[order], int(np.sum(changes == 0)), waves.astype(np.float32), places)

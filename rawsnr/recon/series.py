@@ -14,12 +14,13 @@ from rawsnr.recon.apodisation import apodised
 from rawsnr.recon.fourier import FourierImages
 from rawsnr.recon.frequency import Drift
 from rawsnr.recon.ghost_trend import with_ghost_trend
+from rawsnr.recon.hybrids import Hybrids, PhaseTransform
 from rawsnr.recon.image_ghost import without_ghost
 from rawsnr.recon.options import Reconstruction
 from rawsnr.recon.readout import Readout, build_readout
 from rawsnr.recon.replicas import NoiseStore
 from rawsnr.recon.slab import StagedImages, stage_slab
-from rawsnr.recon.slices import Slice
+from rawsnr.recon.slices import Images, Slice
 from rawsnr.recon.steps import Mixing, Step
 from rawsnr.recon.unfold.bands import Bands
 from rawsnr.recon.unfold.taps import Geometry
@@ -252,25 +253,30 @@ class Series:
                 for index, each in enumerate(sources)
             ]
         staged = self._staged(sources[0], mixing, workers) if plan.is_3d else []
-        slices, variants = [], dict[tuple[int, float], FourierImages]()
-        for z in range(self.grid.shape[2]):
-            index, unfolder = (
-                self.excitation_of(z),
-                calibration.unfolders[z] if calibration.unfolders else None,
-            )
+        unfolders: Sequence[Unfolder | None] = calibration.unfolders or [None] * self.grid.shape[2]
+        is_uneven = any(each.place.line_shift for each in calibration.unfolders)
+        slices, shared = [], dict[tuple[int, float], Images]()
+        for z, unfolder in enumerate(unfolders):
+            index, steps = self.excitation_of(z), list[Step](mixing)
             source = as_seen_by(sources[index], unfolder)
-            images = staged[z] if staged else variants.setdefault((index, source.shift), source)
-            noise = self.source_noise(index, source.split)
+            if staged:
+                images: Images = staged[z]
+            elif unfolder and is_uneven and self.sources[index].frames.are_alike:
+                hybrids = Hybrids(replace(source, shift=sources[index].shift))
+                images, place = shared.setdefault((index, 0), hybrids), unfolder.place
+                steps.insert(0, PhaseTransform(hybrids, place.rows if place.line_shift else 0))
+            else:
+                images = shared.setdefault((index, source.shift), source)
             first = Slice(
                 images,
-                noise,
+                self.source_noise(index, source.split),
                 self.n_channels,
                 z if staged else index,
                 plan.example,
                 unfolder,
                 lattice_moves=plan.lattice_moves,
             )
-            slices.append(reduce(Slice.then, mixing, first))
+            slices.append(reduce(Slice.then, steps, first))
         return slices
 
     def _staged(

@@ -18,7 +18,7 @@ _UNFOLD_BYTES = 2**26
 
 
 class Images(Protocol):
-    """A slice before its steps, as (voxel, value)."""
+    """A slice before its steps: (voxel, value), or what its first step makes that of."""
 
     @property
     def shape(self) -> tuple[int, int]: ...
@@ -90,16 +90,15 @@ def stream_unit(
     if len(unit) == 1 and not unit[0].steps:
         yield from ((0, image) for image in images)
         return
-    shape = unit[0].n_voxels, source.n_values
-    room = min(5 * ROWS, _UNFOLD_BYTES // (8 * shape[0] * shape[1]))
+    room = min(5 * ROWS, _UNFOLD_BYTES // (8 * unit[0].n_voxels * source.n_values))
     size = max(1, min(len(numbers), room - room % ROWS or room))
-    block = np.empty((size, *shape), np.complex64)
-    for first in range(0, len(numbers), size):
-        part = block[: len(numbers) - first]
-        for target, image in zip(part, images, strict=False):
-            target[:] = image
-        for place, each in enumerate(unit):
-            yield from ((place, image) for image in each.through_steps(part))
+    for count, image in enumerate(images):
+        if not count:
+            block = np.empty((size, *image.shape), np.complex64)
+        block[count % size] = image
+        if count % size + 1 == size or count + 1 == len(numbers):
+            for place, each in enumerate(unit):
+                yield from ((place, done) for done in each.through_steps(block[: count % size + 1]))
 
 
 def units_of(slices: Sequence[Slice]) -> list[list[int]]:

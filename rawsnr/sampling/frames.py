@@ -65,6 +65,15 @@ class Frames:
     def has_navigators(self) -> bool:
         return bool(np.all(self.navigator_spans[..., 1] > self.navigator_spans[..., 0]))
 
+    @cached_property
+    def are_alike(self) -> bool:
+        """Whether each volume is one frame, with the rows and directions of the first."""
+        counts, lines = np.diff(self.spans).ravel(), self.entries[: self.spans[-1, -1, -1, 1]]
+        if len(counts) > len(self.spans) or np.ptp(counts):
+            return False
+        tables = (each.reshape(len(counts), -1) for each in (lines["row"], lines["sweep"] % 2))
+        return not any(np.ptp(each, axis=0).any() for each in tables)
+
     def repeated(self, count: int) -> "Frames":
         """`count` volumes with the first one's rows, new offsets and no navigators."""
         first = self.entries[self.volume(0)]

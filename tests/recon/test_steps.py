@@ -21,6 +21,7 @@ SCANS = {
         "slice_mm": 15.0,
     },
     "multiband": {"slices": 4, "slice_mm": 15.0, "multiband": 2, "fov_shift": 4},
+    "whole-rows": {"slices": 4, "slice_mm": 15.0, "multiband": 2, "fov_shift": 3},
 }
 STEPS = {"plain": {}, "hann": {"filter": "hann"}, "all": {"filter": "hann", "virtual_channels": 4}}
 

@@ -92,6 +92,15 @@ def test_another_sequence_is_refused(tmp_path, refusal):
     assert "--seq" in refusal("recon", one.path)
 
 
+def test_a_sequence_that_stops_within_its_shapes_is_an_error(tmp_path, refusal):
+    scan = written.scan(written.gradient_echo(range(-12, 12)), tmp_path).path
+    scan.write_bytes(scan.read_bytes().replace(b"tSequenceVariant", b"tSequenceUnknown"))
+    sequence = scan.with_name("any name.seq")
+    text = sequence.read_text()
+    sequence.write_text(text[: text.index("\n", text.index("num_samples") + 60) + 1])
+    assert "cannot read this sequence" in refusal("recon", scan, "--seq", sequence)
+
+
 def test_spokes_are_refused_by_name(tmp_path, refusal):
     sequence = written.gradient_echo([0])
     rf, select, rephase = written._pulse(written.THICKNESS)
