@@ -2,13 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
-from rawsnr.recon.phase_encoding import PhaseEncoding, phase_encoding
-from rawsnr.recon.readout import PackedReadout, Readout
+from rawsnr.recon.readout import Readout
 from rawsnr.recon.shots import shot_offsets
 from rawsnr.recon.transforms import FrameTransform, LineTransform
 from rawsnr.runtime.parallel import stop_if_cancelled
@@ -50,7 +48,7 @@ class FourierImages:
 
     def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
         """Images as (voxel, channel), of each partition in turn. Each is valid until the next."""
-        transform = FrameTransform(self)
+        transform = FrameTransform(self.reader(), self.phase_axis, self.split)
         _, n_averages, n_partitions, _ = self.frames.spans.shape
         for volume in numbers:
             factors = self.factors(volume)
@@ -71,14 +69,6 @@ class FourierImages:
                 f"{self.name}: volume {volume + 1} holds non-finite (NaN or infinite) or absurd "
                 "samples. The file is damaged; export it again."
             )
-
-    def encodings(self, lines: np.ndarray, offset: float = 0) -> list[PhaseEncoding]:
-        """For a frame's entries: of each polarity if the images are split."""
-        sides = lines["sweep"] % 2 * self.split
-        return [
-            phase_encoding(self.phase_axis, self.readout.sign, lines["row"][own], own, offset)
-            for own in (np.flatnonzero(sides == side) for side in range(1 + self.split))
-        ]
 
     def factors(self, volume: int) -> np.ndarray:
         """What each line of a volume is multiplied by."""
@@ -138,18 +128,17 @@ class FourierImages:
         if self.ghosts is not None:
             return self.ghosts[volume] * self.readout.turn
         places, count = self.frames.places((volume, 0, 0))
-        reader = LineTransform(self)
+        reader = self.reader()
         reader.read(places[count - 1 :], 1, volume)
         return reader.phase[0] / self.readout.phase[0] * self.readout.turn
 
     def _lines(self, places: np.ndarray, n_navigators: int, volume: int) -> np.ndarray:
-        reader, count = LineTransform(self), len(places) - n_navigators
+        reader, count = self.reader(), len(places) - n_navigators
         reader.read(places, count, volume)
         return np.ascontiguousarray(reader.lines(0, count).swapaxes(0, 1))
 
-    @cached_property
-    def packed(self) -> PackedReadout:
-        return self.readout.packed()
+    def reader(self) -> LineTransform:
+        return LineTransform(self.fetch, self.frames, self.readout, self.n_channels, self.ghosts)
 
     def fetch(self, lines: np.ndarray, reuse: Block | None) -> Block:
         shape = self.n_channels, self.readout.n_samples

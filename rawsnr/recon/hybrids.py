@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from rawsnr.noise.image import ImageNoise
 from rawsnr.recon.fourier import FourierImages
 from rawsnr.recon.fourier_kernels import transform_columns
-from rawsnr.recon.transforms import LineTransform
+from rawsnr.recon.phase_encoding import PhaseEncoding, phase_encodings
 from rawsnr.runtime.parallel import stop_if_cancelled
 from rawsnr.runtime.simd import aligned, padded
 
@@ -32,13 +31,14 @@ class Hybrids:
     def n_values(self) -> int:
         return self.images.n_values
 
-    @cached_property
-    def lines(self) -> np.ndarray:
-        return self.images.frames.entries[self.images.frames.volume(0)]
+    def encodings(self, offset: float = 0) -> list[PhaseEncoding]:
+        images = self.images
+        lines = images.frames.entries[images.frames.volume(0)]
+        return phase_encodings(images.phase_axis, images.readout.sign, lines, images.split, offset)
 
     def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
-        images, reader = self.images, LineTransform(self.images)
-        pairs = [each.pairs for each in images.encodings(self.lines)]
+        images, reader = self.images, self.images.reader()
+        pairs = [each.pairs for each in self.encodings()]
         values = aligned((2 * self.shape[0] * sum(map(len, pairs)), reader.width))
         for volume in numbers:
             stop_if_cancelled()
@@ -59,7 +59,7 @@ class PhaseTransform:
 
     def apply(self, hybrids: np.ndarray) -> np.ndarray:
         images = self.source.images
-        encodings = images.encodings(self.source.lines, self.offset)
+        encodings = self.source.encodings(self.offset)
         shape = len(hybrids), *images.shape, len(encodings), 2 * images.n_channels
         if len(getattr(_this_thread, "buffer", ())) < prod(shape):
             _this_thread.buffer = aligned((prod(shape),))

@@ -20,13 +20,23 @@ class PhaseEncoding(NamedTuple):
     places: np.ndarray  # (y, 3): its position, the side of zero, and the sign of the other pairs
 
 
-def phase_encoding(
-    axis: Axis, sign: int, rows: np.ndarray, lines: np.ndarray, offset: float
-) -> PhaseEncoding:
-    """For lines by their numbers, and their rows counted from the centre of k-space.
+def phase_encodings(
+    axis: Axis, sign: int, lines: np.ndarray, split: bool, offset: float = 0
+) -> list[PhaseEncoding]:
+    """For a frame's entries, or for each polarity's if `split`.
 
     The voxel y gets what the lines encode at y − `offset`.
     """
+    sides = lines["sweep"] % 2 * split
+    return [
+        _encoding(axis, sign, lines["row"][own], own, offset)
+        for own in (np.flatnonzero(sides == side) for side in range(1 + split))
+    ]
+
+
+def _encoding(
+    axis: Axis, sign: int, rows: np.ndarray, lines: np.ndarray, offset: float
+) -> PhaseEncoding:
     distances = np.unique(np.abs(rows)) if len(rows) else np.zeros(1, int)
     step = int(np.gcd.reduce(distances)) or 1
     reach = axis.period / (2 * step)

@@ -1,6 +1,7 @@
 """One matrix that takes a line's samples to image columns: it regrids, transforms and crops."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +69,7 @@ class Readout:
         response = np.fft.ifft(self.matrix(), len(density))
         return len(density) * (np.abs(response) ** 2 @ density)
 
+    @cached_property
     def packed(self) -> PackedReadout:
         count, modulation = self.centred.shape[2], self.modulation
         folded = np.allclose(

@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 
 import rawsnr
+from rawsnr.recon.fourier_kernels import transform_columns
+from rawsnr.recon.phase_encoding import phase_encodings
+from rawsnr.sampling.axes import Axis
+from rawsnr.sampling.frames import ENTRY
 from tests.support import centred_fft, complex_noise, relative_error
 
 
@@ -14,13 +18,35 @@ def channel_images(scan):
 @pytest.mark.parametrize("seed", range(20))
 def test_any_shape_gives_numpys_unitary_inverse_fft(seed):
     generator = np.random.default_rng(seed)
-    shape = *generator.integers(4, 40, 2), *generator.integers(1, 6, 3)
+    shape = *generator.integers(4, 40, 2), *generator.integers(1, 6, 2), generator.integers(1, 20)
     kspace, is_3d = complex_noise(generator, shape), seed % 3 == 0
     axes = f"read phase {'partition' if is_3d else 'slice'} volume channel"
     expected = centred_fft(kspace, (0, 1, 2) if is_3d else (0, 1), inverse=True)
     assert (
         relative_error(channel_images(rawsnr.Scan.from_arrays(kspace, axes=axes)), expected) < 1e-5
     )
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_any_rows_period_and_offset_give_the_plain_sum_of_waves(seed):
+    generator = np.random.default_rng(seed)
+    size, step, sign = generator.integers(3, 30), 1 + seed % 3, (-1) ** seed
+    axis = Axis(size, size * generator.choice([1, 1, 2, 1.37]), 0, 1.0)
+    offset = generator.choice([0, 0, 4, generator.normal(0, 10)])
+    lines = np.zeros(9, ENTRY)
+    lines["row"] = step * generator.permutation(np.arange(-7, 7))[:9] + generator.integers(2)
+    values = complex_noise(generator, (9, 8))
+    (encoding,) = phase_encodings(axis, sign, lines, False, offset)
+    plus, minus = np.vstack([values, np.zeros(8)])[encoding.pairs.T]
+    hybrid = np.array([[plus + minus, 1j * (plus - minus)]], np.complex64).view("f4")
+    terms, image = (
+        np.empty((4, encoding.waves.shape[1], 16), "f4"),
+        np.empty((1, size, 1, 16), "f4"),
+    )
+    transform_columns(hybrid, *encoding[1:], terms, image, 0)
+    y = np.arange(size) - size // 2 - offset
+    waves = np.exp(sign * 2j * np.pi * np.outer(y, lines["row"]) / axis.period)
+    assert relative_error(image.view("c8")[0, :, 0], waves @ values / axis.period**0.5) < 1e-6
 
 
 @pytest.mark.parametrize("seed", range(6))
