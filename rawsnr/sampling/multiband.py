@@ -62,7 +62,7 @@ def _by_counts(scan: Scan, imaging: np.ndarray) -> np.ndarray:
     present, echoes = np.unique(slices[opening]), lines["echo"][imaging[opening]]
     if len(present) < 2 or echoes.max() >= 256:
         return none
-    counts = np.zeros((present[-1] + 1, echoes.max() + 1), int)
+    counts = np.zeros((int(present[-1]) + 1, echoes.max() + 1), int)
     np.add.at(counts, (slices[opening], echoes), 1)
     least, is_single = counts[present].min(axis=0), none.copy()
     is_single[opening] = occurrences(combined(slices[opening], echoes)) < least[echoes]

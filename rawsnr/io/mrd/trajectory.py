@@ -24,7 +24,7 @@ class Courses:
     def add(self, index: int, line: np.void, values: np.ndarray) -> None:
         n_samples = int(line["samples"])
         usable = line["kind"] < Kind.NOISE and n_samples > 1 and not values.size % n_samples
-        if not usable or not values.any() or not np.isfinite(values).all():
+        if not usable or not np.isfinite(values).all() or not values.any():
             return
         k = values.reshape(n_samples, -1)[:, :3].astype(float)
         across = np.c_[k[:, 1:], np.zeros((n_samples, 3 - k.shape[1]))]
