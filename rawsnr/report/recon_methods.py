@@ -30,6 +30,8 @@ def reconstruction(summary: Summary, run: dict[str, Any]) -> Iterator[str]:
         yield f"The {run['averages']} averages were averaged as complex data"
     if run.get("ramp_sampled"):
         yield "Unevenly spaced readout samples were transformed at their k-space positions"
+    if (coverage := run.get("phase_coverage", 1)) < 0.95:
+        yield f"The lines spanned {coverage:.0%} of k-space, and the rest was filled with zeros"
     if "ghost" in notes:
         own = "navigator lines" if notes["ghost"]["origin"] == "navigators" else "the image itself"
         source = "a scan without phase encoding" if settings.get("ghost_reference") else own

@@ -91,6 +91,13 @@ class Plan:
     def is_epi(self) -> bool:
         return self.excitations[0].frames.is_epi
 
+    @property
+    def phase_coverage(self) -> float:
+        """The share of k-space along the phase axis that the lines span. The rest is zero."""
+        frames = self.excitations[0].frames
+        span = np.ptp(frames.entries["row"][frames.volume(0)]) + self.lattice.rows
+        return min(1.0, float(span / self.phase_axis.period))
+
     def summary(self) -> dict[str, Any]:
         first = self.excitations[0]
         return self.grid.summary() | {
@@ -101,6 +108,7 @@ class Plan:
             "dwell_us": self.dwell_us,
             "epi": self.is_epi,
             "ramp_sampled": not self.sweeps.is_even,
+            "phase_coverage": self.phase_coverage,
             "navigators": self.is_epi and first.frames.has_navigators,
             "three_d": self.is_3d,
             "acceleration": self.acceleration,

@@ -121,9 +121,16 @@ def test_the_course_follows_motion_frequency_and_signal(simulate):
     ("scan", "options", "said", "unsaid"),
     [
         (
-            {"volumes": 12, "no_rf_volumes": 2},
+            {"volumes": 12, "no_rf_volumes": 2, "partial_fourier": 0.75},
             {"filter": "hann", "correct_frequency": True, "combine": "optimal", "detrend": 1},
-            ["Hann", "frequency offset", "SNR-optimal", "2 without signal", "8 degrees of freedom"],
+            [
+                "Hann",
+                "75% of k",
+                "frequency offset",
+                "SNR-optimal",
+                "2 without signal",
+                "8 degrees of freedom",
+            ],
             ["GRAPPA", "simulation only", "root sum", "Hutton"],
         ),
         (
@@ -143,7 +150,7 @@ def test_the_course_follows_motion_frequency_and_signal(simulate):
             {"sequence": "cartesian", "acceleration": 2},
             {"unfold": "sense"},
             ["2D Cartesian", "R = 2", "SENSE", "mrm.24751"],
-            ["GRAPPA", "ghost", "root sum", "simulation only"],
+            ["GRAPPA", "ghost", "zeros", "root sum", "simulation only"],
         ),
     ],
 )
