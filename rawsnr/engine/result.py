@@ -107,6 +107,10 @@ class Result:
         writers = self._writers(self.summary, report)
         write_results(Path(directory), writers, self._contents.command, self._read(), force)
 
+    def _folder(self, directory: Path) -> Path:
+        """Where `save` puts the summary and the report."""
+        return directory
+
     def _read(self) -> list[str]:
         return [*self._contents.inputs, *_texts(self._contents.settings)]
 

@@ -47,6 +47,7 @@ class Hybrids:
             for own, hybrid in zip(pairs, _parts(values, self.shape[0], pairs), strict=True):
                 reader.fill(factors, own, hybrid)
                 images.require_sound(hybrid[0], volume)
+            values[:, 2 * images.n_channels :] = 0  # padding repeats the last channel
             yield values.view(np.complex64)
 
 

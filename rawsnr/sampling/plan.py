@@ -95,8 +95,9 @@ class Plan:
     def phase_coverage(self) -> float:
         """The share of k-space along the phase axis that the lines span. The rest is zero."""
         frames = self.excitations[0].frames
-        span = np.ptp(frames.entries["row"][frames.volume(0)]) + self.lattice.rows
-        return min(1.0, float(span / self.phase_axis.period))
+        span, step = np.ptp(frames.entries["row"][frames.volume(0)]), self.lattice.rows
+        reaches_both_edges = span + 2 * step > self.phase_axis.period
+        return 1.0 if reaches_both_edges else float((span + step) / self.phase_axis.period)
 
     def summary(self) -> dict[str, Any]:
         first = self.excitations[0]

@@ -100,8 +100,8 @@ def covariance_bytes(n_voxels: int, n_features: int, design: Design) -> int:
 class CovarianceSum:
     """Detrends as it goes, by updating a QR factorisation of the design block by block.
 
-    Only true residuals are ever squared. Nothing cancels, so single precision is enough whatever
-    the tSNR and the drift, and that halves the memory.
+    Only true residuals are ever squared, so single precision serves at any tSNR, and halves the
+    memory. A drift of 5,000 SDs of the noise costs a covariance 0.2%.
     """
 
     def __init__(self, design: Design, n_voxels: int, n_features: int) -> None:

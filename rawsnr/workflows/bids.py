@@ -117,6 +117,9 @@ class _BidsResult(Result):
         super().__init__(contents)
         self._name, self._files = name, files
 
+    def _folder(self, directory: Path) -> Path:
+        return directory / self._name.results
+
     def save(self, directory: PathLike, *, report: bool = True, force: bool = False) -> None:
         dataset, name = Path(directory), self._name
         replaced = name.earlier_files(dataset, force)

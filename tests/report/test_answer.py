@@ -147,9 +147,9 @@ def test_the_course_follows_motion_frequency_and_signal(simulate):
             ["SENSE", "Hann", "tSNR", "frequency"],
         ),
         (
-            {"sequence": "cartesian", "acceleration": 2},
+            {"sequence": "cartesian", "acceleration": 3, "matrix": (32, 32), "first_line": 2},
             {"unfold": "sense"},
-            ["2D Cartesian", "R = 2", "SENSE", "mrm.24751"],
+            ["2D Cartesian", "R = 3", "SENSE", "mrm.24751"],
             ["GRAPPA", "ghost", "zeros", "root sum", "simulation only"],
         ),
     ],

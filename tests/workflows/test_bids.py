@@ -14,6 +14,7 @@ from scipy import ndimage
 from scipy.optimize import minimize_scalar
 
 import rawsnr
+from rawsnr.cli import main
 from rawsnr.simulate.scene import Scene
 from tests import editing
 from tests.support import relative_error
@@ -116,6 +117,12 @@ def test_a_field_offset_moves_the_image_as_the_sidecar_says(simulate, figure, tm
     given = run.settings
     spacing = Scene(given).encoding.echo_spacing_us / given.acceleration / given.shots / 1e6
     assert fields["EffectiveEchoSpacing"] == approx(spacing * given.encoded_lines / 40, rel=0.01)
+
+
+def test_the_command_says_where_its_report_is(simulate, capsys, tmp_path):
+    run = str(simulate(volumes=3).path)
+    assert main(["bids", run, "--subject", "1", "--task", "a", "-o", str(tmp_path / "set")]) == 0
+    assert Path(capsys.readouterr().out.split("Report: ")[1].strip()).is_file()
 
 
 def test_what_is_not_proven_is_left_out(simulate, tmp_path):
