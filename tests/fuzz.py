@@ -104,11 +104,11 @@ def _work(seeds):
             print({0: "result", 2: "error"}[status], flush=True)
 
 
-def fuzz(first, stop):
+def fuzz(seeds):
     """The outcome of each seed: "result", "error", or what went wrong."""
     outcomes = {}
-    while first < stop:
-        code = f"from tests.fuzz import _work; _work(range({first}, {stop}))"
+    while len(outcomes) < len(seeds):
+        code = f"from tests.fuzz import _work; _work({seeds[len(outcomes) :]})"
         child = subprocess.run(
             [sys.executable, "-c", code],
             cwd=Path(__file__).parents[1],
@@ -119,13 +119,12 @@ def fuzz(first, stop):
         for line in child.stdout.splitlines():
             seed, _, outcome = line.partition(" ")
             outcomes[int(seed)] = outcome or f"exit {child.returncode}: {child.stderr[-700:]}"
-        first = max(outcomes) + 1
     return outcomes
 
 
 if __name__ == "__main__":
     count, start = map(int, [*sys.argv[1:], *["20000", "0"][len(sys.argv) - 1 :]])
-    found = list(fuzz(start, start + count).items())
+    found = list(fuzz(range(start, start + count)).items())
     faults = [(seed, outcome) for seed, outcome in found if outcome not in ("result", "error")]
     for seed, outcome in faults:
         print(f"Seed {seed}, {outcome}")

@@ -94,8 +94,8 @@ def bart(folder):
 
 def pnc(folder):
     path = simulated(folder, "fine.dat", matrix=(192, 192), slices=4, volumes=60)
-    covariances = ours(folder, "pnc", path, "--lambda", 0.01)
-    compare({"rawsnr snr": ours(folder, "snr", path), "rawsnr pnc": covariances})
+    commands = {f"rawsnr pnc, {n} runs": ["pnc", *[path] * n, "--lambda", 0.01] for n in (1, 3)}
+    compare({name: ours(folder, *own) for name, own in ({"snr": ["snr", path]} | commands).items()})
 
 
 def grappa(folder):
