@@ -49,7 +49,7 @@ class Combiner:
     def linear_weights(self, signal: np.ndarray) -> np.ndarray:
         """The complex weights that the combine amounts to near a signal."""
         if self.values is None:
-            return signal / _nonzero(root_sum_of_squares(signal))[:, None]
+            return signal * (1.0 / _nonzero(root_sum_of_squares(signal)).astype(float))[:, None]
         if self.kind == "whitened-rss":
             whitened = signal @ self.values.T
             return whitened @ self.values.conj() / _nonzero(root_sum_of_squares(whitened))[:, None]

@@ -2,11 +2,11 @@
 
 import threading
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 
 import numpy as np
 
 from rawsnr.recon.slices import Images
+from rawsnr.runtime.cached import cached_property
 from rawsnr.stats.signal import SignalMean
 
 HELD_BYTES = 300 * 2**20

@@ -27,7 +27,7 @@ def power_spectrum(samples: np.ndarray, covariance: np.ndarray) -> tuple[np.ndar
     It runs from negative to positive frequencies, and is 1 on average over the central half.
     """
     lines = samples[:: max(1, samples.size // _ENOUGH_VALUES)]
-    transformed = np.fft.fft(lines)
+    transformed = np.fft.fft(lines, norm="ortho")  # with a norm, numpy keeps single precision
     power = (transformed.real**2 + transformed.imag**2).sum(axis=0, dtype=float)
     coefficients = correlation(covariance)
     live = coefficients.diagonal().real > 0

@@ -44,4 +44,4 @@ class SignalMean:
 
     @property
     def mean(self) -> np.ndarray:
-        return self._total.astype(complex) / self.count
+        return (self._total.view(np.float32) / np.float64(self.count)).view(complex)

@@ -1,13 +1,13 @@
 """What is known about the channels of one slice."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
 from rawsnr.noise.image import ImageNoise, voxel_chunks
+from rawsnr.runtime.cached import cached_property
 from rawsnr.stats.covariance import CovarianceSum
 from rawsnr.stats.design import Design
 from rawsnr.stats.signal import SignalMean

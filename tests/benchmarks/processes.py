@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 
@@ -41,6 +42,12 @@ def _forget(path):
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
+def _recall(command):
+    """A virtual machine may give up cached pages that have lain idle for a minute."""
+    for path in {word for word in command if isinstance(word, Path) and word.is_file()}:
+        subprocess.run(plain_read(path), check=True)
+
+
 def plain_read(path):
     return sys.executable, "-c", _READ, path
 
@@ -52,12 +59,14 @@ def compare(commands, rounds=3, cold=None, warm=True):
     dropped from the page cache before each.
     """
     if cold is None and warm:
-        _cost(next(iter(commands.values())))  # warms the file cache, and compiles
+        _cost(next(iter(commands.values())))  # compiles
     costs = {name: [] for name in commands}
     for _ in range(rounds):
         for name, command in commands.items():
             if cold is not None:
                 _forget(cold)
+            elif warm:
+                _recall(command)
             costs[name].append(_cost(command))
     medians = {name: np.median(each, axis=0) for name, each in costs.items()}
     base = next(iter(medians.values()))[0]

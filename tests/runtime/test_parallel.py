@@ -2,12 +2,14 @@
 
 import os
 import signal
+import threading
 
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 import rawsnr
+from rawsnr.stats.signal import SignalMean
 from tests import pulseq_scans
 
 BANDS = {"multiband": 2, "slice_mm": 20.0, "channels": 8}
@@ -80,3 +82,16 @@ def test_a_killed_worker_loses_nothing(simulate, client, tmp_path, long_only, ki
     survived = rawsnr.measure_snr(path, combine=dies_once, executor=client)
     assert mark.exists()
     assert_same_maps(survived, rawsnr.measure_snr(path, combine=dies_once))
+
+
+def test_slices_find_their_weights_at_the_same_time(simulate, monkeypatch):
+    meeting, add = threading.Barrier(2, timeout=60), SignalMean.add
+
+    def add_together(self, image):
+        if not self.count:
+            meeting.wait()  # breaks if one slice's mean has to wait for the other's
+        return add(self, image)
+
+    monkeypatch.setattr(SignalMean, "add", add_together)
+    rawsnr.measure_snr(simulate(slices=2, volumes=8).path, combine="optimal", jobs=2)
+    assert not meeting.broken
