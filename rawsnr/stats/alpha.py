@@ -80,23 +80,27 @@ def subset_alpha(
 
     As in the paper, the weights of unused channels are set to zero.
     """
-    n_voxels, n_channels = voxels.signal.shape
+    n_channels = voxels.signal.shape[1]
     weights = np.broadcast_to(weights, voxels.signal.shape)
-    left = weights.conj()[:, :, None]
+    # The terms of each quadratic form are symmetric, so one triangle serves.
+    i, j = np.triu_indices(n_channels)
+    left = weights.conj()[:, i] * (1 + (i < j))
     total, thermal = (
-        (left * matrices * weights[:, None]).real.reshape(n_voxels, -1)
+        np.ascontiguousarray((left * matrices[:, i, j] * weights[:, j]).real)
         for matrices in (voxels.covariance, voxels.thermal)
     )
-    pseudo = (left * voxels.pseudo_covariance * weights.conj()[:, None]).reshape(n_voxels, -1)
+    pseudo = left * voxels.pseudo_covariance[:, i, j] * weights.conj()[:, j]
+    parts = np.array([pseudo.real, pseudo.imag])
     generator = np.random.default_rng(0)
     alphas = {}
     for count in np.unique(np.linspace(min(2, n_channels), n_channels, 16).round().astype(int)):
         used = (generator.random((_SUBSETS, n_channels)).argsort(axis=1) < count).astype(float)
-        pairs = (used[:, :, None] * used[:, None]).reshape(_SUBSETS, -1).T
+        pairs = (used[:, i] * used[:, j]).T
         gain = (weights.conj() * voxels.signal) @ used.T
         variance, power = total @ pairs / 2, np.abs(gain) ** 2
         if not circular:
-            lopsided = (np.exp(-2j * np.angle(gain)) * (pseudo @ pairs)).real / 2
+            (re, im), angle = parts @ pairs, 2 * np.angle(gain)
+            lopsided = (np.cos(angle) * re + np.sin(angle) * im) / 2
             variance = _magnitude_variance(variance + lopsided, variance - lopsided, power)
         with np.errstate(invalid="ignore", divide="ignore"):
             excess = 2 * (variance - lambda_squared * power)
