@@ -141,7 +141,7 @@ def montecarlo(folder):
 def paper(folder):
     """A run of the size of Hutton's, from a cold cache."""
     path = simulated(folder, "paper.dat", matrix=(68, 68), slices=49, volumes=205)
-    compare({"rawsnr snr": ours(folder, "snr", path), "plain read": plain_read(path)}, 2, path)
+    compare({"rawsnr snr": ours(folder, "snr", path), "plain read": plain_read(path)}, 3, path)
 
 
 def main():
