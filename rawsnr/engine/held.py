@@ -1,17 +1,17 @@
 """Images that are needed twice, as for weights that come from the run's own mean."""
 
-import threading
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from rawsnr.recon.slices import Images
 from rawsnr.runtime.cached import cached_property
+from rawsnr.runtime.thread_buffer import ThreadBuffer
 from rawsnr.stats.signal import SignalMean
 
 HELD_BYTES = 300 * 2**20
 
-_this_thread = threading.local()  # fresh memory would cost as much as making the images again
+_BUFFER = ThreadBuffer()
 
 
 class HeldImages:
@@ -28,7 +28,7 @@ class HeldImages:
         numbers = self._counted.tolist()
         for place, image in enumerate(self.source.volumes(numbers)):
             if not place:
-                total, slots = SignalMean(*image.shape), _slots(image.shape, len(numbers))
+                total, slots = SignalMean(*image.shape), _slots(image, len(numbers))
             total.add(image)
             if place < len(slots):
                 slots[place] = image
@@ -41,9 +41,6 @@ class HeldImages:
         return (held[number] if number in held else next(rest) for number in numbers)
 
 
-def _slots(shape: tuple[int, ...], most: int) -> np.ndarray:
-    size = shape[0] * shape[1]
-    count = min(most, HELD_BYTES // (8 * size))
-    if len(getattr(_this_thread, "buffer", ())) < count * size or not count:
-        _this_thread.buffer = np.empty(count * size, np.complex64)
-    return _this_thread.buffer[: count * size].reshape(count, *shape)
+def _slots(image: np.ndarray, most: int) -> np.ndarray:
+    count, (n_rows, n_values) = min(most, HELD_BYTES // image.nbytes), image.shape
+    return _BUFFER.take((count, n_rows, 2 * n_values)).view(np.complex64)

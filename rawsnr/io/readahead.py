@@ -3,6 +3,7 @@
 import os
 import re
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
@@ -26,13 +27,15 @@ class Peeker:
     def __init__(self, file: BinaryIO) -> None:
         self.size = os.fstat(file.fileno()).st_size
         self.descriptor = file.fileno()
-        self.pread = os.pread if hasattr(os, "pread") else _seek_and_read
-        self._advised = self._marked = self._last = self._step = self._run = self._ahead = 0
+        self.pread: Callable[[int, int, int], bytes] = (
+            os.pread if hasattr(os, "pread") else _seek_and_read
+        )
+        self._advised = self._marked = 0
         self._checked = time.perf_counter()
         self._skips = self.size > 0.7 * _available_bytes()
         if self._skips:
             os.posix_fadvise(self.descriptor, 0, 0, os.POSIX_FADV_RANDOM)
-            self.pread = self._read_and_scout
+            self.pread = _Scout()
 
     def read(self, position: int, count: int) -> bytes:
         """Up to `count` bytes; none from beyond the end."""
@@ -61,8 +64,14 @@ class Peeker:
             self._advised = end
         self._checked = now
 
-    def _read_and_scout(self, descriptor: int, count: int, position: int, /) -> bytes:
-        """The longer equal steps have gone on, the more of the next ones are announced."""
+
+class _Scout:
+    """A `pread` that announces the next reads: the more of them, the longer steps stay equal."""
+
+    def __init__(self) -> None:
+        self._last = self._step = self._run = self._ahead = 0
+
+    def __call__(self, descriptor: int, count: int, position: int, /) -> bytes:
         step, self._last = position - self._last, position
         if step != self._step:
             self._step, self._run, self._ahead = step, 0, 1

@@ -1,9 +1,8 @@
 """Bands that lie no whole number of rows apart share all but the transform along the phase axis."""
 
-import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from math import prod
+from functools import cached_property
 
 import numpy as np
 
@@ -13,8 +12,9 @@ from rawsnr.recon.fourier_kernels import transform_columns
 from rawsnr.recon.phase_encoding import PhaseEncoding, phase_encodings
 from rawsnr.runtime.parallel import stop_if_cancelled
 from rawsnr.runtime.simd import aligned, padded
+from rawsnr.runtime.thread_buffer import ThreadBuffer
 
-_this_thread = threading.local()  # fresh memory would cost as much as the transform
+_BUFFER = ThreadBuffer()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +58,13 @@ class PhaseTransform:
     source: Hybrids
     offset: float  # the band's voxel y shows in the collapsed image at y less this
 
+    @cached_property
+    def _encodings(self) -> list[PhaseEncoding]:
+        return self.source.encodings(self.offset)
+
     def apply(self, hybrids: np.ndarray) -> np.ndarray:
-        images = self.source.images
-        encodings = self.source.encodings(self.offset)
-        shape = len(hybrids), *images.shape, len(encodings), 2 * images.n_channels
-        if len(getattr(_this_thread, "buffer", ())) < prod(shape):
-            _this_thread.buffer = aligned((prod(shape),))
-        found = _this_thread.buffer[: prod(shape)].reshape(shape)
+        images, encodings = self.source.images, self._encodings
+        found = _BUFFER.take((len(hybrids), *images.shape, len(encodings), 2 * images.n_channels))
         terms = [aligned((4, each.waves.shape[1], padded(images.n_channels))) for each in encodings]
         for values, image in zip(hybrids.view(np.float32), found, strict=True):
             parts = _parts(values, images.shape[0], [each.pairs for each in encodings])

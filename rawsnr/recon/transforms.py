@@ -37,7 +37,7 @@ class LineTransform:
         self.width = padded(n_channels)
         _, _, n_distances, used = readout.packed.waves.shape
         self._work = aligned((2, used, self.width)), aligned((2, 2, n_distances, self.width))
-        self._alone: dict[tuple[int, int], tuple[np.ndarray, ...]] = {}
+        self._alone_range: tuple[int, int] | None = None
 
     def read(self, places: np.ndarray, n_image_lines: int, volume: int) -> np.ndarray:
         """The entries at some places. Any that follow the image lines are their navigators."""
@@ -56,11 +56,12 @@ class LineTransform:
 
     def lines(self, first: int, stop: int) -> np.ndarray:
         """Each by itself, as (x, line, channel). Valid until the next call."""
-        if (first, stop) not in self._alone:
+        if (first, stop) != self._alone_range:
             pairs = np.column_stack([np.arange(first, stop), np.full(stop - first, -1)])
             hybrid = aligned((self.readout.axis.size, 2, len(pairs), self.width))
-            self._alone = {(first, stop): (np.ones(stop, np.complex64), pairs, hybrid)}
-        factors, pairs, hybrid = self._alone[first, stop]
+            self._alone_range = first, stop
+            self._alone = np.ones(stop, np.complex64), pairs, hybrid
+        factors, pairs, hybrid = self._alone
         self.fill(factors, pairs, hybrid)
         return hybrid.view(np.complex64)[:, 0, :, : self.n_channels]
 

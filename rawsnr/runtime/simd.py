@@ -25,8 +25,6 @@ _INDEX = ir.IntType(32)
 _SIGNS = ir.Constant(_VECTOR, [-1.0, 1.0] * LANES)
 _ALIGNMENT = 64
 
-Lanes = Any
-
 
 class _LanesType(types.Type):
     def __init__(self) -> None:

@@ -8,7 +8,17 @@ import numpy as np
 
 from rawsnr.errors import require
 from rawsnr.runtime.compiled import kernel
-from rawsnr.runtime.simd import FLOATS, aligned, load, multiply, prefetch, spread, store, turned
+from rawsnr.runtime.simd import (
+    FLOATS,
+    aligned,
+    load,
+    multiply,
+    padded,
+    prefetch,
+    spread,
+    store,
+    turned,
+)
 from rawsnr.stats.design import Design
 from rawsnr.stats.signal import SignalMean
 
@@ -108,7 +118,7 @@ class CovarianceSum:
         self.dof = design.dof
         self._basis = design.basis
         n_regressors = self._basis.shape[1]
-        width = -(-n_features // FLOATS) * FLOATS
+        width = padded((n_features + 1) // 2)
         size = max(1, min(_BLOCK_VOLUMES, _BLOCK_BYTES // (4 * n_voxels * width)))
         self._block = aligned((size, n_voxels, width))
         self._block[:, :, n_features:] = 0
