@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rawsnr.engine.noise_tilt import with_checked_tilt
 from rawsnr.errors import require
 from rawsnr.noise.floor import Floor, Spectra
 from rawsnr.noise.model import EXACT, NoiseModel
@@ -36,11 +37,13 @@ def with_noise(
     checked: list[tuple[Series, Spectra | None]] = []
     for plan in plans:
         series = scaled(scan, plan, noise, warnings)
-        spectra = _spectra(series)
+        series, spectra, tilt_notes = with_checked_tilt(series, _spectra, warnings)
         if not checked:
             series = _with_level(_with_band(series, spectra, warnings), spectra, warnings)
         else:
             series = _like_first(series, spectra, *checked[0], warnings)
+        if tilt_notes and not checked:
+            series = replace(series, assumptions=(*series.assumptions, *tilt_notes))
         checked.append((series, None if checked else spectra))
     return [series for series, _ in checked]
 
@@ -95,7 +98,12 @@ def _spectra(series: Series) -> Spectra | None:
     assert series.covariance is not None
     with np.errstate(all="ignore"):
         largest = np.abs(samples).max() / np.sqrt(series.covariance.real.max())
-    return Spectra(samples, np.abs(lines["row"]), series.covariance) if 0 < largest < 1e12 else None
+    if not 0 < largest < 1e12:
+        return None
+    noise, backward = series.noise, lines["sweep"] % 2 == 1
+    is_tilted = noise is not None and noise.tilt is not None
+    tilt = noise.tilt_over(len(kept), series.band_ratio) if noise and is_tilted else None
+    return Spectra(samples, np.abs(lines["row"]), series.covariance, backward, tilt)
 
 
 def _at(series: Series, spectra: Spectra) -> np.ndarray:

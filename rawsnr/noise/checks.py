@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from rawsnr.noise.covariance import correlation
+from rawsnr.noise.spectrum import pooled
 
 _DEAD_SD = 0.1
 # Sound elements of one array differ by up to twofold in SD.
 _LOUD_SD = 3.0
 _DUPLICATE_CORRELATION = 0.995
+_LEAST_GROUPS = 64  # any wider, and the filter's own shape would stand out
 
 
 def spiking_lines(samples: np.ndarray) -> np.ndarray:
@@ -50,8 +52,33 @@ def channel_faults(covariance: np.ndarray, labels: Sequence[str]) -> tuple[list[
 
 
 def interference(spectrum: np.ndarray, bin_error: float, n_lines: int) -> np.ndarray:
-    """Bins that stand out from their neighbours."""
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(spectrum, 4, mode="wrap"), 9)
-    # The second term covers the long tail of an average of few exponential values.
-    threshold = 1 + max(0.2, 7 * bin_error + 8 * bin_error / np.sqrt(n_lines))
-    return np.flatnonzero(spectrum > threshold * np.median(windows, axis=1).clip(0.3))
+    """Which bins stand out from their neighbours, as a mask.
+
+    Long lines spread a narrow band over many bins, so theirs are also tried in wider groups.
+    """
+    disturbed, width = np.zeros(len(spectrum), bool), 1
+    while width == 1 or len(spectrum) // width >= _LEAST_GROUPS:
+        groups = _standing_out(pooled(spectrum, width), bin_error / np.sqrt(width), n_lines * width)
+        disturbed |= groups[np.minimum(np.arange(len(spectrum)) // width, len(groups) - 1)]
+        width *= 4
+    return disturbed
+
+
+def _standing_out(spectrum: np.ndarray, bin_error: float, n_averaged: int) -> np.ndarray:
+    # The noisier the bins, the more neighbours their median needs. It also lies below their mean
+    # (Wilson and Hilferty), and where it is still unsure, the level of the pass band is safer.
+    reach = max(4, min(int(100 * bin_error**2), len(spectrum) // 16))
+    padded = np.pad(spectrum, reach, mode="wrap")
+    medians = np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1), axis=1)
+    background = (medians / (1 - bin_error**2 / 9) ** 3).clip(min(1, 0.3 + 2 * bin_error))
+    # The second term covers the long tail of an average of few exponential values, which more
+    # bins reach further into.
+    tail = max(8, np.log(len(spectrum)) + 2) * bin_error / np.sqrt(n_averaged)
+    return np.asarray(spectrum > (1 + max(0.2, 7 * bin_error + tail)) * background)
+
+
+def peak_bins(spectrum: np.ndarray, disturbed: np.ndarray) -> np.ndarray:
+    """The strongest bin of each stretch of disturbed ones."""
+    bins = np.flatnonzero(disturbed)
+    stretches = np.split(bins, np.flatnonzero(np.diff(bins) > max(1, len(spectrum) // 512)) + 1)
+    return np.array([run[spectrum[run].argmax()] for run in stretches if len(run)], int)

@@ -9,8 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rawsnr.noise.covariance import correlation, live_channels
+from rawsnr.noise.tilt import SIGNIFICANT, mirrored
 
 _LEAST_COLUMNS = 3
+_FILTER_EDGE = 0.38
+_NEGLIGIBLE_SLOPE = 0.08  # in power per cycle per sample: 1% in SNR₀ at a quarter of the band
 _BRIGHTER = 3.0  # a column this far above the darkest in the central lines may hold signal
 
 
@@ -26,16 +29,32 @@ class Floor:
 class Spectra:
     """Lines along the readout's frequencies, in units of each channel's predicted noise."""
 
-    def __init__(self, samples: np.ndarray, distance: np.ndarray, covariance: np.ndarray) -> None:
-        """`samples` is (line, channel, sample), and `distance` each line's from the centre."""
+    def __init__(
+        self,
+        samples: np.ndarray,
+        distance: np.ndarray,
+        covariance: np.ndarray,
+        backward: np.ndarray | None = None,
+        tilt: np.ndarray | None = None,
+    ) -> None:
+        """`samples` is (line, channel, sample), and `distance` each line's from the centre.
+
+        `tilt` is taken out of each FFT bin. It is mirrored for the lines that are `backward`, whose
+        samples run against time.
+        """
         live, n_samples = live_channels(covariance), samples.shape[2]
         # Tapered ends keep the object from leaking along the readout.
         edge = np.minimum(np.arange(n_samples) + 0.5, np.arange(n_samples)[::-1] + 0.5)
         window = np.sin(np.pi / 2 * np.minimum(4 * edge / n_samples, 1)) ** 2
         self._overlap = np.mean(window**4) / np.mean(window**2) ** 2
         scale = window / np.sqrt(np.sum(window**2) * covariance.diagonal().real[live, None])
-        ordered = samples[np.argsort(distance, kind="stable")][:, live]
-        self._values = np.fft.fft(ordered * scale.astype(np.float32))
+        order = np.argsort(distance, kind="stable")
+        self._values = np.fft.fft(samples[order][:, live] * scale.astype(np.float32))
+        self._backward = np.zeros(len(order), bool) if backward is None else backward[order]
+        if tilt is not None:
+            self._values /= np.sqrt(np.where(self._backward[:, None], mirrored(tilt), tilt))[
+                :, None
+            ]
         self._power = np.square(np.abs(self._values)).mean(axis=1, dtype=float)
         self.correlation = correlation(covariance)[np.ix_(live, live)]
         self.n_independent = live.sum() ** 2 / np.sum(np.abs(self.correlation) ** 2)
@@ -63,6 +82,26 @@ class Spectra:
         covariance = values @ values.conj().T / values.shape[1]
         is_noise = abs(middle - outer) < (0.03 + 6 * error) * outer
         return Floor(float(power.mean()), error, bool(is_noise), covariance, n_values)
+
+    def remaining_slope(self, n_noise_samples: int) -> float | None:
+        """The slope of the noise over frequency, in standard errors; None if signal hides it.
+
+        The error includes that of a tilt which was measured on `n_noise_samples` a channel.
+        """
+        flat, allowed = np.ones(len(self.frequencies)), np.abs(self.frequencies) < _FILTER_EDGE
+        dark = np.isin(np.arange(len(flat)), self.darkest(flat, allowed))
+        columns = np.flatnonzero(dark & mirrored(dark) & (self.frequencies > 0))
+        if not len(columns) or not self.floor(flat, np.r_[columns, -columns]).is_noise:
+            return None
+        first = len(self._power) // 4
+        above, below = self._power[first:, columns], self._power[first:, -columns]
+        contrast = (above - below) / (above + below).clip(1e-30)
+        by_line = contrast @ self.frequencies[columns] * np.where(self._backward[first:], -1, 1)
+        slopes = by_line / np.sum(self.frequencies[columns] ** 2)
+        # Frequencies up to the filter's edge have a variance of a third of its square.
+        of_tilt = 3 / (2 * _FILTER_EDGE**3 * n_noise_samples * self.n_independent)
+        error = np.sqrt(slopes.var() / len(slopes) + of_tilt)
+        return float(slopes.mean() / max(error, _NEGLIGIBLE_SLOPE / SIGNIFICANT))
 
     def _ordinary(self, power: np.ndarray, axis: int) -> np.ndarray:
         means = power.mean(axis=axis)

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
-from rawsnr.noise.checks import channel_faults, interference, spiking_lines
+from rawsnr.noise.band import describe_band
+from rawsnr.noise.checks import channel_faults, interference, peak_bins, spiking_lines
 from rawsnr.noise.covariance import noise_covariance
 from rawsnr.noise.model import NoiseModel
-from rawsnr.noise.spectrum import choose_bandwidth, power_spectrum
+from rawsnr.noise.spectrum import pooled, power_spectrum
 from rawsnr.scan.lines import image_lines, most_common, noise_lines
 from rawsnr.scan.model import Scan
 
 # 64 MB. With 32 channels that is 262,144 samples each, and an SD to 0.1%.
 _MOST_VALUES = 2**23
 _NOTABLE_SD_ERROR = 0.01
+_LONG_LINE, _PIECE = 2048, 256  # samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,16 +100,21 @@ def _equally_shaped(scan: Scan, indices: np.ndarray) -> np.ndarray:
     return indices[(dwell == dwell[0]) | np.isnan(dwell)]
 
 
+def _spread(scan: Scan, indices: np.ndarray, most_values: int) -> np.ndarray:
+    """As many of the lines as hold `most_values`, spread evenly over the scan."""
+    first = scan.lines[indices[0]]
+    count = max(1, most_values // (int(first["samples"]) * int(first["channels"])))
+    return indices[np.linspace(0, len(indices) - 1, min(count, len(indices))).astype(int)]
+
+
 def _read(scan: Scan, indices: np.ndarray, most_values: int) -> np.ndarray:
     """Samples of lines spread evenly over the scan, without those marked for discarding."""
     first, lines = scan.lines[indices[0]], scan.lines[indices[:4096]]
-    count = max(1, most_values // (int(first["samples"]) * int(first["channels"])))
-    chosen = indices[np.linspace(0, len(indices) - 1, min(count, len(indices))).astype(int)]
     kept = slice(
         int(lines["discard_pre"].max()),
         max(int(first["samples"]) - int(lines["discard_post"].max()), 0),
     )
-    samples = scan.read(chosen)[..., kept]
+    samples = scan.read(_spread(scan, indices, most_values))[..., kept]
     require(samples.shape[2] >= 4, f"{scan.name}: its lines are too short to measure noise.")
     with np.errstate(invalid="ignore"):
         floats = samples.view(np.float32)
@@ -142,6 +149,29 @@ def _excess_at_centre(scan: Scan, imaging: np.ndarray) -> float | None:
     return float(excess) if excess > max(chance, 1.5) else None
 
 
+def _in_pieces(samples: np.ndarray) -> np.ndarray:
+    """Long (line, channel, sample) lines as more lines of `_PIECE` samples."""
+    n_lines, n_channels, n_samples = samples.shape
+    pieces = samples[..., : n_samples // _PIECE * _PIECE].reshape(n_lines, n_channels, -1, _PIECE)
+    return pieces.swapaxes(1, 2).reshape(-1, n_channels, _PIECE)
+
+
+def _are_turned(samples: np.ndarray, backward: np.ndarray) -> bool:
+    """Whether reversed lines show the mirror image of the forward lines' tilt, beyond chance.
+
+    A run without signal has nothing else to tell how its reversed lines are stored.
+    """
+    if min(backward.sum(), (~backward).sum()) < 2:
+        return False
+    scores = []
+    for polarity in (backward, ~backward):
+        lines = samples[np.flatnonzero(polarity)[: max(2, 2**17 // samples[0].size)]]
+        # A tilt gives the correlation of neighbouring samples an imaginary part.
+        lagged = np.vecdot(lines[..., :-1], lines[..., 1:]).imag.sum(axis=1, dtype=float)
+        scores.append(lagged.sum() / max(np.linalg.norm(lagged), 1e-300))
+    return bool(scores[0] * scores[1] < 0 and abs(scores[0] - scores[1]) > 4 * np.sqrt(2))
+
+
 def _measure(scan: Scan, indices: np.ndarray, source: str, is_run: bool) -> NoiseMeasurement:
     samples = _read(scan, indices, _MOST_VALUES)
     n_lines, n_channels, line_samples = samples.shape
@@ -149,17 +179,23 @@ def _measure(scan: Scan, indices: np.ndarray, source: str, is_run: bool) -> Nois
         np.abs(samples[:: max(1, n_lines // 16)]).max() > 1e-17,
         f"{source}: every noise sample is zero. Give a measured noise scan with --noise.",
     )
-    spiking = spiking_lines(samples)
+    backward = scan.lines["reversed"][_spread(scan, indices, _MOST_VALUES)]
+    if backward.any() and (scan.header.turned or _are_turned(samples, backward)):
+        samples[backward] = samples[backward, :, ::-1]
+    spiking, unit = spiking_lines(samples), "lines"
+    if spiking.any() and line_samples >= _LONG_LINE:  # one spike must not cost all the noise
+        samples, unit = _in_pieces(samples), f"stretches of {_PIECE} samples"
+        spiking = spiking_lines(samples)
     require(
         spiking.mean() <= 0.5,
-        f"{source} holds signal or continual spikes: {spiking.sum()} of {n_lines} lines have "
-        "peaks far above the noise. Use a scan with the transmitter voltage at zero.",
+        f"{source} holds signal or continual spikes: {spiking.sum()} of {len(spiking)} {unit} "
+        "have peaks far above the noise. Use a scan with the transmitter voltage at zero.",
     )
     messages = []
     if spiking.any():
         samples = samples[~spiking]
-        messages.append(f"{spiking.sum()} of {n_lines} lines hold spikes, and are left out")
-    n_samples = len(samples) * line_samples
+        messages.append(f"{spiking.sum()} of {len(spiking)} {unit} hold spikes, and are left out")
+    n_samples = len(samples) * samples.shape[2]
     require(
         n_samples > n_channels,
         f"{source} has too few noise samples: {n_samples} cannot give the covariance of "
@@ -173,15 +209,15 @@ def _measure(scan: Scan, indices: np.ndarray, source: str, is_run: bool) -> Nois
     dwell_us = float(str(scan.lines["dwell_us"][indices[0]]))  # 3.1, not 3.0999999
     dwell_us = dwell_us if 0 < dwell_us < 1e5 else 0.0
     spectrum, bin_error = power_spectrum(samples, covariance)
-    peaks = interference(spectrum, bin_error, len(samples))
-    khz = (peaks - line_samples // 2) / line_samples * 1000 / (dwell_us or np.nan)
+    disturbed = interference(spectrum, bin_error, len(samples))
+    peaks = peak_bins(spectrum, disturbed)
+    khz = (peaks - len(spectrum) // 2) / len(spectrum) * 1000 / (dwell_us or np.nan)
     if len(peaks):
         listed = ", ".join(f"{frequency:.1f}" for frequency in khz[:5])
         messages.append(
             f"narrow-band interference at {listed} kHz from the centre frequency. It counts as "
             "noise everywhere, although it shows in a few columns only"
         )
-    bandwidth, bandwidth_origin, shape = choose_bandwidth(spectrum, bin_error, scan.header)
     if (sd_error := 0.5 / np.sqrt(n_samples)) > _NOTABLE_SD_ERROR or n_samples < 100 * n_channels:
         messages.append(
             f"only {n_samples} noise samples. SNR₀ is uncertain by {sd_error:.1%}, and combines "
@@ -192,15 +228,15 @@ def _measure(scan: Scan, indices: np.ndarray, source: str, is_run: bool) -> Nois
         covariance=covariance,
         labels=labels,
         dwell_us=dwell_us,
-        bandwidth=bandwidth,
-        filter_shape=shape,
         n_samples=n_samples,
         line_samples=line_samples,
         source=source,
         dwell_origin="the run's own readout" if is_run else scan.header.noise_dwell_origin,
-        bandwidth_origin=bandwidth_origin,
         warnings=tuple(f"{source}: {message}." for message in messages),
         dwell_assumed=scan.header.noise_dwell_assumed and not is_run,
+        **describe_band(spectrum, bin_error, scan.header, disturbed)._asdict(),
     )
+    if len(spectrum) >= _LONG_LINE:  # single bins would show only their scatter
+        spectrum = pooled(spectrum, len(spectrum) // _PIECE)
     n_spiking, run = int(spiking.sum()), scan if is_run else None
     return NoiseMeasurement(model, spectrum, tuple(dead), n_spiking, tuple(khz.tolist()), run)

@@ -11,6 +11,7 @@ from rawsnr.io.archive import read_archive
 from rawsnr.io.detect import PathLike
 from rawsnr.noise.covariance import correlation, is_covariance, whitening_matrix
 from rawsnr.noise.spectrum import FREQUENCIES, typical_filter
+from rawsnr.noise.tilt import tilt_at, tilt_of_filter
 
 FORMAT = 1
 EXACT = 2**50  # the sample count of a covariance that was given
@@ -30,6 +31,7 @@ class NoiseModel:
     bandwidth_origin: str
     warnings: tuple[str, ...] = ()
     dwell_assumed: bool = False
+    tilt: np.ndarray | None = None  # a factor on the power at FREQUENCIES; None if it is symmetric
 
     @property
     def n_channels(self) -> int:
@@ -41,9 +43,15 @@ class NoiseModel:
         return self.n_samples / (self.n_samples - self.n_channels)
 
     def density(self, n_samples: int) -> np.ndarray:
-        """Noise power per FFT bin of a line, relative to the variance of one sample."""
+        """Noise power per FFT bin of a line, relative to a sample's variance, before any tilt."""
         shape = np.interp(np.fft.fftfreq(n_samples), FREQUENCIES, self.filter_shape, period=1)
         return np.where(np.abs(np.fft.fftfreq(n_samples)) <= 0.25, 1, shape) / self.bandwidth
+
+    def tilt_over(self, n_samples: int, band_ratio: float) -> np.ndarray:
+        """The tilt per FFT bin of a line in time order, whose band is `band_ratio` of this one."""
+        if self.tilt is None:
+            return np.ones(n_samples)
+        return tilt_at(self.tilt, np.fft.fftfreq(n_samples) * band_ratio)
 
     def overridden(self, dwell_us: float | None, bandwidth: float | None) -> "NoiseModel":
         model = self
@@ -89,6 +97,7 @@ class NoiseModel:
             "dwell_origin": self.dwell_origin,
             "bandwidth": self.bandwidth,
             "bandwidth_origin": self.bandwidth_origin,
+            "tilt": float(np.divide(*self.tilt_over(4, 1)[[1, 3]])),
             "b": None,
             "mean_correlation": pairs.mean() if len(pairs) else None,
             "max_correlation": pairs.max() if len(pairs) else None,
@@ -106,6 +115,7 @@ class NoiseModel:
             dwell_us=self.dwell_us,
             bandwidth=self.bandwidth,
             filter_shape=self.filter_shape,
+            tilt=np.ones(len(FREQUENCIES)) if self.tilt is None else self.tilt,
             samples=self.n_samples,
             line_samples=self.line_samples,
             dwell_origin=self.dwell_origin,
@@ -138,12 +148,19 @@ def load_noise(path: PathLike) -> NoiseModel:
     keys = numbers | texts | {"covariance", "filter_shape"}
     arrays = read_archive(path, "a noise.npz", FORMAT, keys)
     try:
+        shape = arrays["filter_shape"].astype(float).reshape(FREQUENCIES.shape)
+        tilt: np.ndarray | None
+        if "tilt" in arrays:
+            tilt = arrays["tilt"].astype(float).reshape(FREQUENCIES.shape)
+        elif (tilt := tilt_of_filter(shape)) is not None:
+            shape = np.where(np.abs(FREQUENCIES) < 0.25, 1, shape / tilt)
         model = NoiseModel(
             covariance=arrays["covariance"].astype(complex),
             labels=tuple(map(str, arrays["labels"])),
             dwell_us=float(arrays["dwell_us"]),
             bandwidth=float(arrays["bandwidth"]),
-            filter_shape=arrays["filter_shape"].astype(float).reshape(FREQUENCIES.shape),
+            filter_shape=shape,
+            tilt=None if tilt is None or np.all(tilt == 1) else tilt,
             n_samples=int(arrays["samples"]),
             line_samples=int(arrays["line_samples"]),
             source=str(path),
@@ -158,6 +175,7 @@ def load_noise(path: PathLike) -> NoiseModel:
             and 0 < model.bandwidth < np.inf
             and 0 <= model.dwell_us < np.inf
             and np.isfinite(model.filter_shape).all()
+            and (tilt is None or bool(np.all((tilt > 0) & (tilt < np.inf))))
             and model.n_samples > model.n_channels
         )
     except (ValueError, TypeError, OverflowError):

@@ -12,7 +12,7 @@ FREQUENCIES = (np.arange(32) + 0.5) / 32 - 0.5  # of a stored spectrum, in cycle
 FLAT = 0.95  # a B above this shows no filter
 _DECISIVE = 4.0  # log likelihood: odds of 50 to 1 against the header
 _PRECISE_BANDWIDTH = 0.01
-_PRECISE_SHAPE = 0.02
+PRECISE_SHAPE = 0.02
 _ENOUGH_VALUES = 2**21
 
 
@@ -35,6 +35,12 @@ def power_spectrum(samples: np.ndarray, covariance: np.ndarray) -> tuple[np.ndar
     independent_channels = live.sum() ** 2 / np.sum(np.abs(coefficients) ** 2)
     centre = max(spectrum[central_half(len(spectrum))].mean(), 1e-12 * spectrum.mean())
     return spectrum / centre, float((len(lines) * independent_channels) ** -0.5)
+
+
+def pooled(spectrum: np.ndarray, width: int) -> np.ndarray:
+    """Means over `width` neighbouring bins. The last also takes any bins that are left over."""
+    starts = np.arange(len(spectrum) // width) * width
+    return np.asarray(np.add.reduceat(spectrum, starts) / np.diff(starts, append=len(spectrum)))
 
 
 def typical_filter(bandwidth: float) -> np.ndarray:
@@ -75,7 +81,7 @@ def choose_bandwidth(
         return expected, origin, typical_filter(expected)
     shape = typical_filter(measured)
     per_bin = len(spectrum) / len(FREQUENCIES)
-    if per_bin >= 1 and bin_error / np.sqrt(per_bin) < _PRECISE_SHAPE:
+    if per_bin >= 1 and bin_error / np.sqrt(per_bin) < PRECISE_SHAPE:
         frequencies = np.fft.fftshift(np.fft.fftfreq(len(spectrum)))
         nearness = np.clip(1 - np.abs(frequencies - FREQUENCIES[:, None]) * 48, 0, None)
         smooth = nearness @ spectrum / nearness.sum(axis=1)

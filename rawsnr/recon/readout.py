@@ -65,9 +65,9 @@ class Readout:
         return rows * self.phase[:, :, None] * self.modulation[:, None, :]
 
     def noise_gain(self, density: np.ndarray) -> np.ndarray:
-        """Output variance (sweep, x) for unit-variance noise with a power per FFT bin."""
-        response = np.fft.ifft(self.matrix(), len(density))
-        return len(density) * (np.abs(response) ** 2 @ density)
+        """Output variance (sweep, x) for unit-variance noise with a power per (sweep, FFT bin)."""
+        response = np.fft.ifft(self.matrix(), self.n_samples)
+        return self.n_samples * np.vecdot(np.abs(response) ** 2, density[..., None, :])
 
     @cached_property
     def packed(self) -> PackedReadout:

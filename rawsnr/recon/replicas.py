@@ -12,7 +12,8 @@ class NoiseStore(LineStore):
     """Each frame is its own draw of noise, with the covariance Ψ₀ and the receiver's spectrum."""
 
     covariance: np.ndarray
-    density: np.ndarray  # power per FFT bin of a line
+    densities: np.ndarray  # power per FFT bin, of a forward and of a reversed line
+    reversed_offsets: np.ndarray
     seed: tuple[int, ...]
 
     def load(
@@ -23,5 +24,7 @@ class NoiseStore(LineStore):
         values, vectors = np.linalg.eigh(self.covariance)
         mixing = (vectors * np.sqrt(values.clip(0) / 2)).astype(np.complex64)
         white = generator.standard_normal((len(offsets), n_channels, 2 * n_samples), np.float32)
-        spectrum = mixing @ white.view(np.complex64) * np.sqrt(self.density).astype(np.float32)
+        amplitudes = np.sqrt(self.densities).astype(np.float32)
+        polarities = np.isin(offsets, self.reversed_offsets).astype(int)
+        spectrum = mixing @ white.view(np.complex64) * amplitudes[polarities, None]
         return Block.of(np.fft.ifft(spectrum, norm="ortho"))

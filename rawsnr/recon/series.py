@@ -10,6 +10,7 @@ import numpy as np
 from rawsnr.grid import Grid
 from rawsnr.noise.image import ImageNoise
 from rawsnr.noise.model import NoiseModel
+from rawsnr.noise.tilt import mirrored
 from rawsnr.recon.apodisation import apodised
 from rawsnr.recon.fourier import FourierImages
 from rawsnr.recon.frequency import Drift
@@ -31,6 +32,7 @@ from rawsnr.sampling.timing import slice_times
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.model import Scan
 
+_WIDEST_BAND_RATIO = 4
 _VALUES_FOR_B = 2**22
 
 
@@ -59,6 +61,7 @@ class Series:
     shifts: Sequence[float] = ()  # each excitation's, for a single-band reference that has them
     drifts: Sequence[Drift] = ()  # each excitation's, to be taken out
     calibration: Calibration = field(default_factory=Calibration)  # perhaps another run's
+    measured_band_ratio: float | None = None  # if the lines contradict the dwell times
 
     @property
     def n_channels(self) -> int:
@@ -108,18 +111,36 @@ class Series:
     def readout(self) -> Readout:
         return build_readout(self.plan.sweeps, -1 if self.scan.header.siemens else 1)
 
+    @property
+    def band_ratio(self) -> float:
+        """The width in Hz of its lines' band over that of the noise's; negative if mirrored."""
+        if self.measured_band_ratio is not None:
+            return self.measured_band_ratio
+        noise_dwell_us = self.noise.dwell_us if self.noise else 0
+        ratio = noise_dwell_us / self.plan.dwell_us if noise_dwell_us else 1.0
+        # A tilt over a much narrower band says little of this one, and must not be magnified.
+        return ratio if ratio <= _WIDEST_BAND_RATIO else 1.0
+
+    @property
+    def stored_densities(self) -> np.ndarray:
+        """`density` with the noise's tilt, for forward and reversed lines as they are stored."""
+        assert self.density is not None
+        if self.noise is None or self.noise.tilt is None:
+            return np.array([self.density, self.density])
+        in_time = self.density * self.noise.tilt_over(len(self.density), self.band_ratio)
+        return np.array([in_time, mirrored(in_time) if self.scan.header.turned else in_time])
+
     @cached_property
     def column_gains(self) -> np.ndarray:
         """1 / b² of the zero-filled images, as (excitation, x)."""
-        assert self.density is not None
-        plan = self.plan
+        plan, densities = self.plan, self.stored_densities
         by_offset: dict[float, np.ndarray] = {}
         gains = []
         for each in self.sources:
             readout = each.readout
             offset = round(readout.offset_mm, 1)
             if offset not in by_offset:
-                by_offset[offset] = readout.noise_gain(self.density)
+                by_offset[offset] = readout.noise_gain(densities[np.arange(len(readout.phase)) % 2])
             shares = each.frames.noise_shares(len(readout.phase))
             gains.append(
                 shares @ by_offset[offset] / plan.phase_axis.period / plan.partition_axis.period
@@ -240,17 +261,23 @@ class Series:
         plan, calibration, sources = self.plan, self.calibration, self.sources
         mixing = [] if calibration.mixing is None else [Mixing(calibration.mixing)]
         if replicas:
-            assert self.covariance is not None and self.density is not None
+            assert self.covariance is not None
+            repeated = [each.frames.repeated(replicas) for each in sources]
             sources = [
                 replace(
                     each,
-                    store=NoiseStore(self.covariance, self.density, (index,)),
-                    frames=each.frames.repeated(replicas),
+                    store=NoiseStore(
+                        self.covariance,
+                        self.stored_densities,
+                        frames.entries["offset"][frames.entries["sweep"] % 2 == 1],
+                        (index,),
+                    ),
+                    frames=frames,
                     ghost_known=True,
                     drift=None,
                     ghosts=None,
                 )
-                for index, each in enumerate(sources)
+                for index, (each, frames) in enumerate(zip(sources, repeated, strict=True))
             ]
         staged = self._staged(sources[0], mixing, workers) if plan.is_3d else []
         unfolders: Sequence[Unfolder | None] = calibration.unfolders or [None] * self.grid.shape[2]

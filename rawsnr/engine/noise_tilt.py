@@ -1,0 +1,49 @@
+"""Lay a noise measurement's tilt over the band of a series' lines."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rawsnr.noise.floor import Spectra
+from rawsnr.noise.tilt import SIGNIFICANT
+from rawsnr.recon.series import Series
+from rawsnr.scan.assumption import Assumption
+
+
+def with_checked_tilt(
+    series: Series, spectra_of: Callable[[Series], Spectra | None], warnings: list[str]
+) -> tuple[Series, Spectra | None, tuple[Assumption, ...]]:
+    """The series with the tilt that its own lines bear out, their spectra, and a note of it.
+
+    The dwell times say how much of the noise's band the lines span. Converters misstate them, and
+    resample or mirror lines, so the noise in the lines' empty columns has the last word.
+    """
+    spectra = spectra_of(series)
+    if series.noise is None or series.noise.tilt is None:
+        return series, spectra, ()
+    n_samples = series.noise.n_samples
+    misfit = None if spectra is None else spectra.remaining_slope(n_samples)
+    origin, confirmed = "the noise and the dwell times", None
+    if misfit is not None and not (confirmed := abs(misfit) < SIGNIFICANT):
+        # Fixed in Hz, the same band, its central half, and each of these mirrored; or no tilt.
+        in_hz = series.noise.dwell_us / series.plan.dwell_us if series.noise.dwell_us else 1
+        spans = {sign * span for span in (in_hz, 1, 0.5, 0) for sign in (1, -1)}
+        for span in sorted(spans - {series.band_ratio}):
+            rival = replace(series, measured_band_ratio=span)
+            rival_spectra = spectra_of(rival)
+            slope = rival_spectra.remaining_slope(n_samples) if rival_spectra else None
+            if slope is not None and abs(slope) < min(abs(misfit), SIGNIFICANT):
+                series, spectra, misfit = rival, rival_spectra, slope
+                origin, confirmed = "the noise and the image lines", True
+    if confirmed is False:
+        warnings.append(
+            f"{series.name}: the noise in its own lines slopes along the readout otherwise than "
+            "the measured noise does, so SNR₀ may be uneven from side to side. Use a no-RF run "
+            "with the same protocol."
+        )
+    assert series.noise is not None
+    ends = series.noise.tilt_over(4, series.band_ratio)[[1, 3]]
+    value = float(np.round(ends[0] / ends[1], 3))
+    name = "noise power at +¼ over −¼ of the band"
+    return series, spectra, (Assumption(name, value, origin, confirmed),)
