@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from rawsnr.errors import RawSnrError
+from rawsnr.io.unread import refuse_unread
 
 PathLike = str | os.PathLike[str]
 
@@ -26,7 +27,12 @@ _FROM_DICOM = (
     "to NIfTI (with dcm2niix) also work"
 )
 _FROM_GE = "which rawsnr does not read. Convert it to ISMRMRD with ge_to_ismrmrd"
+ONLY_IMAGES = (
+    "is an ISMRMRD file that holds only reconstructed images, not raw k-space. Give the file that "
+    "they were made from; for `kappa`, `stability` and masks, images saved as NIfTI also work"
+)
 _NOT_RAW = {
+    "mrd_images": ONLY_IMAGES,
     "dicom": f"is a DICOM image, not raw k-space. {_FROM_DICOM}",
     "image": "is a NIfTI image or the like, not raw k-space. This command needs TWIX or ISMRMRD "
     "data",
@@ -47,8 +53,9 @@ _NOT_RAW = {
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn the operating system's refusals into messages that name the remedy."""
+    """Name what no command reads, and turn the system's refusals into messages with a remedy."""
     try:
+        refuse_unread(path)
         if path.is_dir():
             if _holds_dicom(path):
                 raise RawSnrError(f"{path} is a folder of DICOM images. {_FROM_DICOM}.")
@@ -108,6 +115,7 @@ def _marked_kind(start: bytes, is_hdf5: bool) -> str:
         "bart": start.startswith(b"# Dimensions"),
         "pulseq": re.match(rb"(\xef\xbb\xbf)?(# Pulseq|(\s|#.*\n)*\[VERSION\])", start),
         "npz": start.startswith(b"PK\x03\x04"),
+        "mrd_images": re.match(rb"\xfe\x03[\1\2]\0[\1-\x08]\0", start),  # id, version, data type
         "stream": _is_stream(start),
         "twix": _is_twix(start),
     }

@@ -23,6 +23,7 @@ from nibabel.wrapstruct import WrapStructError
 
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import header_beside, is_nifti, reading
+from rawsnr.io.unread import refuse_unread
 
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
@@ -73,6 +74,12 @@ def damage_explained(path: Path) -> Iterator[None]:
 
 
 def open_stored(path: Path) -> Stored:
+    stored = _described(path)
+    refuse_unread(stored.data_file)  # a header may be in git, and its voxels only in Git LFS
+    return stored
+
+
+def _described(path: Path) -> Stored:
     with _unpacked(path) as file:
         start = file.read(540)
     if is_nifti(start):  # whatever its name

@@ -50,6 +50,10 @@ def open_image(path: PathLike) -> ImageSeries:
     kind = file_kind(path)
     require(kind != "dicom", f"{path} is a DICOM image. Convert it to NIfTI with dcm2niix.")
     require(
+        kind not in ("hdf5", "stream", "mrd_images"),
+        f"{path} is an ISMRMRD or other HDF5 file, not a NIfTI image. Save its images as NIfTI.",
+    )
+    require(
         kind == "image",
         f"{path} is not a NIfTI image, nor Analyze, AFNI, MGH, MINC or PAR/REC. Give a .nii or "
         ".nii.gz file.",

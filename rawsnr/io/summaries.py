@@ -2,6 +2,7 @@
 
 import json
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
 from rawsnr.io.output import SUMMARY
 from rawsnr.io.tables import read_text
+from rawsnr.io.unread import refuse_unread
 
 FORMAT = 1
 
@@ -34,6 +36,9 @@ def to_json(summary: dict[str, Any]) -> str:
 
 def read_summary(path: PathLike, commands: tuple[str, ...]) -> dict[str, Any]:
     """A summary of one of the commands, given as its file or its folder."""
+    with suppress(OSError):  # which reading the summary explains
+        if Path(path).is_dir() and not Path(path, SUMMARY).exists():
+            refuse_unread(Path(path))
     path = Path(path, SUMMARY) if Path(path).is_dir() else Path(path)
     text = read_text(path)
     try:

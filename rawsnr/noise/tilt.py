@@ -12,6 +12,7 @@ from rawsnr.noise.spectrum import FREQUENCIES, PRECISE_SHAPE
 
 SIGNIFICANT = 4.0  # standard errors; chance exceeds it once in 16,000 draws
 _PASSED = 0.5  # of the central power; below it, the filter's edge magnifies any frequency error
+_LOOSEST = 0.07  # with a larger error in the mean power, only chance gives a significant tilt
 _LIMITS = 0.1, 10.0
 
 
@@ -38,7 +39,7 @@ def measure_tilt(
     passed = (np.bincount(octiles, level)[octiles] / np.bincount(octiles)[octiles]) > _PASSED
     passed |= frequencies[above] <= 0.25
     above, below, level = above[passed], below[passed], level[passed]
-    if len(above) < 4:
+    if len(above) < 4 or bin_error / np.sqrt(2 * len(above)) > _LOOSEST:
         return None
     # The contrast of two gamma variables with shape k has the variance 1 / (2k + 1), and for small
     # contrasts its mean is 2k / (2k + 1) of the true one.

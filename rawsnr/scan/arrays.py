@@ -3,10 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rawsnr.errors import require
+from rawsnr.errors import RawSnrError, require
+from rawsnr.scan.header import Placement
 from rawsnr.scan.lines import LINE, Kind, zero_ends
 
+_ROUNDING = 5e-3  # what an affine that was typed with three decimals may be sheared by
+_WIDEST_STEP = 1.1
 _AXES = ("repetition", "slice", "partition", "line", "channel", "sample")
 _AXIS_NAMES = dict(
     zip(("volume", "slice", "partition", "phase", "channel", "read"), _AXES, strict=True)
@@ -70,3 +74,99 @@ def in_playing_order(lines: np.ndarray) -> np.ndarray:
     apart = np.isin(lines["kind"], (Kind.REFERENCE, Kind.NOISE))
     frame = [lines[counter] * ~apart for counter in ("partition", "slice", "repetition")]
     return lines[np.lexsort([*frame, apart])]
+
+
+def real_numbers(name: str, values: ArrayLike) -> np.ndarray:
+    """An argument as an array of finite floats."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise RawSnrError(f"{name} has rows of different lengths. Pass one array.") from None
+    require(
+        array.dtype.kind in "iuf" and np.isfinite(array).all(),
+        f"{name} must hold finite real numbers.",
+    )
+    return array.astype(float)
+
+
+def voxel_geometry(
+    voxel_mm: ArrayLike | None,
+    affine: ArrayLike | None,
+    matrix: tuple[int, int, int],
+    n_slices: int,
+) -> tuple[np.ndarray, dict[int, Placement]]:
+    """The voxel sizes in mm, and the slices' placements if there is an affine."""
+    given = np.ones(3) if voxel_mm is None else real_numbers("voxel_mm", voxel_mm)
+    require(
+        given.shape == (3,) and given.min() > 0,
+        f"voxel_mm must be positive, for read, phase and slice, not {given.tolist()}.",
+    )
+    if affine is None:
+        return given, {}
+    sizes, placements = _place_slices(affine, matrix, n_slices)
+    require(
+        voxel_mm is None or np.allclose(given, sizes, rtol=_ROUNDING),
+        f"voxel_mm is {given.tolist()}, but affine gives {sizes.round(4).tolist()}. "
+        "Leave out voxel_mm.",
+    )
+    return sizes, placements
+
+
+def _place_slices(
+    affine: ArrayLike, matrix: tuple[int, int, int], n_slices: int
+) -> tuple[np.ndarray, dict[int, Placement]]:
+    """The voxel sizes, and where each slice or slab lies, from an affine to RAS in mm."""
+    affine = real_numbers("affine", affine)
+    require(
+        affine.shape == (4, 4) and np.allclose(affine[3], [0, 0, 0, 1]),
+        "affine must be a 4×4 matrix whose last row is 0, 0, 0, 1, as in a NIfTI file.",
+    )
+    to_lps = affine[:3] * [[-1], [-1], [1]]
+    sizes = np.linalg.norm(to_lps[:, :3], axis=0)
+    require(
+        sizes.min() > 5e-3 and np.abs(to_lps).max() < 5e3,
+        f"affine must be in mm, but gives voxels of {sizes.round(6).tolist()} from "
+        f"{affine[:3, 3].tolist()}.",
+    )
+    left, stretch, right = np.linalg.svd(to_lps[:, :3] / sizes)
+    require(
+        np.ptp(stretch) < _ROUNDING,
+        "affine is sheared, but the read, phase and slice directions of a scan are at right "
+        "angles. Check that its columns are those directions, times the voxel sizes.",
+    )
+    directions = (left @ right).T
+    middle = np.array(matrix) // 2
+    centres = [
+        to_lps[:, 3] + (middle + np.array([0, 0, number * matrix[2]])) * sizes @ directions
+        for number in range(n_slices)
+    ]
+    return sizes, {n: Placement(centre, directions, 0.0) for n, centre in enumerate(centres)}
+
+
+def readout_paths(trajectory: ArrayLike, n_samples: int, n_columns: int) -> tuple[np.ndarray, ...]:
+    """k of each sample in cycles per field of view: of forward lines, and of reversed ones."""
+    k = real_numbers("readout_trajectory", trajectory)
+    require(
+        k.shape in ((n_samples,), (2, n_samples)) and n_samples > 1,
+        f"readout_trajectory has the shape {k.shape}. Give k for each of the {n_samples} samples "
+        "of a line, or two such rows: for forward and for reversed lines.",
+    )
+    k = np.array([k, k[::-1]]) if k.ndim == 1 else k
+    steps, travel = np.abs(np.diff(k)), k[:, -1] - k[:, 0]
+    require(
+        np.all(np.abs(travel) > 0.9 * steps.sum(axis=1)) and travel.prod() < 0,
+        "readout_trajectory must run one way along a line, and the other way in a second row. "
+        "Give k in time order.",
+    )
+    require(
+        k.min() < 0 < k.max() and 0.25 <= np.abs(k).max() / n_columns <= 0.55,
+        f"readout_trajectory runs from {k.min():.4g} to {k.max():.4g}, but {n_columns} image "
+        f"columns need about ±{n_columns / 2:g}. Give k in cycles per field of view, with 0 at the "
+        "echo, and set readout_oversampling to the samples of a line over the image's columns.",
+    )
+    require(
+        steps.max() <= _WIDEST_STEP,
+        f"readout_trajectory has steps of up to {steps.max():.3g} cycles per field of view, and "
+        "steps above 1 fold the image. Check its unit, and smooth a noisy measurement.",
+    )
+    return tuple(k)

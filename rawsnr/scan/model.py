@@ -5,9 +5,17 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rawsnr.errors import RawSnrError, require
-from rawsnr.scan.arrays import arrange, in_playing_order, tabulate
+from rawsnr.scan.arrays import (
+    arrange,
+    in_playing_order,
+    readout_paths,
+    real_numbers,
+    tabulate,
+    voxel_geometry,
+)
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.header import MAX_CHANNELS, MAX_SAMPLES, Header, Placement, Ramp, check_limits
 from rawsnr.scan.lines import Kind, image_lines, most_common
@@ -89,7 +97,7 @@ class Scan:
         dwell_us: float = 1.0,
         noise_dwell_us: float | None = None,
         readout_oversampling: float = 1.0,
-        voxel_mm: tuple[float, float, float] = (1.0, 1.0, 1.0),
+        voxel_mm: tuple[float, float, float] | None = None,
         tr_s: float | None = None,
         channel_labels: Sequence[str] = (),
         reversed_lines: Sequence[bool] | np.ndarray | None = None,
@@ -97,6 +105,10 @@ class Scan:
         reversed_navigators: Sequence[bool] | np.ndarray | None = None,
         reversed_reference: Sequence[bool] | np.ndarray | None = None,
         ramp_us: tuple[float, float, float, float] | None = None,
+        readout_trajectory: ArrayLike | None = None,
+        name: str = "arrays",
+        affine: ArrayLike | None = None,
+        te_ms: float | None = None,
     ) -> "Scan":
         """A scan of Cartesian or EPI k-space from any source, for the inverse transform.
 
@@ -120,6 +132,20 @@ class Scan:
         ramp_us
             For ramp sampling: the readout gradient's ramp up, flat top and ramp down, and the
             time from its start to the first sample. `dwell_us` must then be the true one.
+        readout_trajectory : (read,) or (2, read) array
+            In place of `ramp_us`: the measured k of each sample in time order, in cycles per field
+            of view, so from about -N/2 to N/2 for N = samples / `readout_oversampling` columns.
+            Reversed lines retrace it, unless a second row gives their own. It also holds for
+            navigators, and for reference lines that are read as the image lines are.
+        name : str
+            What messages, summaries and reports call the scan.
+        affine : (4, 4) array
+            From the maps' voxel indices (read, phase, slice) to RAS in mm, as in NIfTI. It sets
+            `voxel_mm`, which is 1 mm without either.
+        tr_s, te_ms : float
+            The time from one volume to the next, and the echo time.
+        channel_labels : str, one per channel
+            The coil elements' names, by which noise and weights from other scans are matched.
         """
         default = ["volume", "slice", "channel", "phase", "read"][-np.ndim(kspace) :]
         names = axes.replace(",", " ").split() if axes else default
@@ -153,7 +179,12 @@ class Scan:
                 (lines, Kind.NOISE, dwell_us if noise_dwell_us is None else noise_dwell_us, None)
             )
         require(min(dwell for _, _, dwell, _ in parts) > 0, "Dwell times must be positive.")
-        require(min(voxel_mm) > 0, f"voxel_mm must be positive, not {voxel_mm}.")
+        require(isinstance(name, str) and name.strip(), f"name must be some text, not {name!r}.")
+        for keyword, time in (("tr_s", tr_s), ("te_ms", te_ms)):
+            require(
+                time is None or (real_numbers(keyword, time).ndim == 0 and time >= 0),
+                f"{keyword} must be one time that is not negative, not {time}.",
+            )
         require(readout_oversampling >= 1, "readout_oversampling must be 1 or more.")
         require(
             len(channel_labels) in (0, arranged.shape[-2]),
@@ -169,16 +200,30 @@ class Scan:
             table, samples = tabulate(*part, sum(map(len, tables)))
             tables.append(table)
             arrays.append(samples)
-        matrix = (round(arranged.shape[5] / readout_oversampling), *arranged.shape[3:1:-1])
+        matrix = (
+            round(arranged.shape[5] / readout_oversampling),
+            arranged.shape[3],
+            arranged.shape[2],
+        )
+        sizes, placements = voxel_geometry(voxel_mm, affine, matrix, arranged.shape[1])
+        table, paths = in_playing_order(np.concatenate(tables)), tuple[np.ndarray, ...]()
+        if readout_trajectory is not None:
+            require(ramp_us is None, "Give either ramp_us or readout_trajectory, not both.")
+            paths = readout_paths(readout_trajectory, arranged.shape[5], matrix[0])
+            follows = (table["kind"] != Kind.NOISE) & (table["samples"] == arranged.shape[5])
+            if table["reversed"].any() and reversed_reference is None:  # a gradient-echo reference
+                follows &= table["kind"] != Kind.REFERENCE
+            table["path"][follows] = 1 + table["reversed"][follows]
         header = Header(
             format="arrays",
-            channel_labels=tuple(channel_labels),
-            matrix=(matrix[0], matrix[1], matrix[2]),
-            fov_mm=(matrix[0] * voxel_mm[0], matrix[1] * voxel_mm[1], matrix[2] * voxel_mm[2]),
+            channel_labels=tuple(map(str, channel_labels)),
+            matrix=matrix,
+            fov_mm=tuple((sizes * matrix).tolist()),
             oversampling=(readout_oversampling, 1.0, 1.0),
             ramp=None if ramp_us is None else Ramp(*ramp_us),
             tr_ms=tr_s and tr_s * 1000,
             tr_is_volume=True,
+            te_ms=(float(te_ms),) if te_ms else (),
             noise_dwell_origin="given with the arrays",
         )
-        return cls("arrays", header, in_playing_order(np.concatenate(tables)), ArrayStore(arrays))
+        return cls(name, header, table, ArrayStore(arrays), placements, paths=paths)

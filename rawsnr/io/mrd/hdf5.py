@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from rawsnr.errors import RawSnrError
+from rawsnr.io.detect import ONLY_IMAGES
 from rawsnr.io.mrd.acquisitions import Batch, assemble
 from rawsnr.io.mrd.header import MAX_XML_BYTES, number, parse_xml
 from rawsnr.io.mrd.heap import POINTER, Heap, is_direct, record_offsets
@@ -72,6 +73,10 @@ def read_hdf5(path: Path) -> dict[str, Scan]:
     try:
         with _open(path) as file, path.open("rb", buffering=0) as raw:
             groups = _scan_groups(file)
+            if not any(
+                getattr(file[name]["data"], "size", 0) for name in groups
+            ) and file.visititems(_is_image_series):
+                raise RawSnrError(f"{path} {ONLY_IMAGES}.")
             if not groups and "kspace" in file:
                 raise RawSnrError(
                     f"{path} is a fastMRI file, not ISMRMRD raw data, and holds no noise scan. "
@@ -109,6 +114,14 @@ def _scan_groups(file: h5py.File) -> list[str]:
     visit("/", file)
     file.visititems(visit)
     return sorted(found, key=lambda name: re.sub(r"\d+", lambda m: m[0].zfill(20), name))
+
+
+def _is_image_series(_: str, item: object) -> bool | None:
+    """True for a group of ISMRMRD images; else None, which lets h5py's visit go on."""
+    header = item.get("header") if isinstance(item, h5py.Group) and "data" in item else None
+    return (
+        isinstance(header, h5py.Dataset) and "matrix_size" in (header.dtype.names or ())
+    ) or None
 
 
 def _scan(path: Path, group: h5py.Group, peeker: Peeker) -> Scan:

@@ -9,6 +9,7 @@ import numpy as np
 from ismrmrd.hdf5 import acquisition_header_dtype
 
 from rawsnr.errors import RawSnrError
+from rawsnr.io.detect import ONLY_IMAGES
 from rawsnr.io.mrd.acquisitions import Batch, assemble
 from rawsnr.io.mrd.header import MAX_XML_BYTES
 from rawsnr.io.readahead import Peeker
@@ -33,6 +34,8 @@ def read_stream(path: Path) -> dict[str, Scan]:
             problems: list[str] = []
             batches, store = stream.acquisitions(problems), FileStore(path.resolve())
             scans[str(len(scans) + 1)] = assemble(path, "stream", xml, batches, store, problems)
+    if stream.has_images and not any(len(scan.lines) for scan in scans.values()):
+        raise RawSnrError(f"{path} {ONLY_IMAGES}.")
     if not scans:
         raise RawSnrError(
             f"{path}: this ISMRMRD stream is truncated or damaged before the end of its XML "
@@ -68,6 +71,7 @@ def _other_message_length(start: bytes) -> int:
 class _Stream:
     def __init__(self, peeker: Peeker) -> None:
         self._peeker, self._position = peeker, 0
+        self.has_images = False  # among the messages so far
 
     def _peek(self) -> bytes:
         return self._peeker.read(self._position, 2 + _HEAD_BYTES).ljust(2 + _HEAD_BYTES, b"\0")
@@ -76,6 +80,7 @@ class _Stream:
         """The next XML header, if only other messages come before it."""
         while length := _other_message_length(start := self._peek()):
             self._position += length
+            self.has_images |= int.from_bytes(start[:2], "little") == _IMAGE
         message, length = struct.unpack_from("<HI", start)
         if message != _HEADER or length > MAX_XML_BYTES:
             return None
@@ -105,6 +110,7 @@ class _Stream:
                 if not len(heads) % _BATCH:
                     peeker.read_ahead(position, _BATCH)
             self._position = end
+            self.has_images |= message == _IMAGE
         if message == _CLOSE:
             self._position += 2
         elif message != _HEADER:
