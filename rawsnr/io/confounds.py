@@ -1,30 +1,28 @@
 """Nuisance regressors: FSL .par and design.mat, SPM rp_*.txt, fMRIPrep TSV, and spreadsheets."""
 
 import re
-import unicodedata
 from collections import Counter
 
 import numpy as np
 
 from rawsnr.errors import require
 from rawsnr.io.detect import PathLike
-from rawsnr.io.tables import Row, Table, read_text, split_rows
+from rawsnr.io.tables import Row, Table, is_number, read_text, split_rows, without_comments
 
 _MISSING = {"n/a", "na", "nan", ""}
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
-# Loose on purpose: `Table.numbers` reads the value, or says what is wrong with it.
-_NUMERIC = re.compile(r"""=?["']?[-+]?[.,]?\d([\d.,'’]| (?=\d{3}(\D|$)))*([eE][-+]?\d+)?"?""")
-_DATE = re.compile(r"\d\d?\.\d\d?\.\d{2,4}")
 
 
 def read_confounds(path: PathLike, warnings: list[str]) -> np.ndarray:
     """(volume, regressor). A missing value takes its column's mean."""
-    text = re.sub(r"(?m)^[ \t]*(#|%).*$", "", read_text(path))
+    text = read_text(path)
     if header := re.search(r"(?m)^/Matrix\b", text):  # FSL's; its lines stay, for their numbers
         text = "\n" * text.count("\n", 0, header.end()) + text[header.end() :]
-    separator, rows = _split(text)
+    unmarked = re.sub(r"(?m)^[ \t]*[#%].*$", "", text)
+    separator = _separator(unmarked if re.search(r"\d\s*$", unmarked) else text)
+    rows = without_comments(path, split_rows(text, separator), warnings, "#%")
     require(
-        any(_is_number(cell) for _, cells in rows for cell in cells),
+        any(is_number(cell) for _, cells in rows for cell in cells),
         f"{path} holds no confounds. Give one row of numbers per volume.",
     )
     names, rows = _body(path, rows)
@@ -43,30 +41,25 @@ def read_confounds(path: PathLike, warnings: list[str]) -> np.ndarray:
     return np.where(missing, values.sum(axis=0) / np.maximum((~missing).sum(axis=0), 1), values)
 
 
-def _is_number(cell: str) -> bool:
-    cell = unicodedata.normalize("NFKC", cell)
-    return bool(_NUMERIC.fullmatch(cell)) and cell[-1] != "," and not _DATE.fullmatch(cell)
-
-
 def _is_text(cell: str) -> bool:
-    return cell.lower() not in _MISSING and not _is_number(cell)
+    return cell.lower() not in _MISSING and not is_number(cell)
 
 
-def _split(text: str) -> tuple[str, list[Row]]:
+def _separator(text: str) -> str:
     """The separator is judged on the later rows, because titles follow no rule."""
 
     def later(rows: list[Row]) -> list[list[str]]:
         return [cells for _, cells in rows[len(rows) // 2 :][:20]]
 
     def numbers(rows: list[Row]) -> int:
-        return sum(_is_number(cell) for cells in later(rows) for cell in cells)
+        return sum(is_number(cell) for cells in later(rows) for cell in cells)
 
     for separator in "\t;|":
         rows = split_rows(text, separator) if separator in text else []
         if numbers(rows) and np.median([len(cells) for cells in later(rows)]) > 1:
-            return separator, rows
+            return separator
     # Spaces win a tie: between them, a comma is a decimal mark.
-    return max(((each, split_rows(text, each)) for each in " ,"), key=lambda pair: numbers(pair[1]))
+    return max(" ,", key=lambda separator: numbers(split_rows(text, separator)))
 
 
 def _body(path: PathLike, rows: list[Row]) -> tuple[list[str], list[Row]]:
@@ -82,7 +75,7 @@ def _body(path: PathLike, rows: list[Row]) -> tuple[list[str], list[Row]]:
     def is_values(cells: list[str]) -> bool:
         """A row with a slip in it still counts, so that the slip is reported."""
         own = [cells[column] for column in numeric if column < len(cells)]
-        texts, numbers = sum(map(_is_text, own)), sum(map(_is_number, own))
+        texts, numbers = sum(map(_is_text, own)), sum(map(is_number, own))
         return not texts or (numbers > texts and 2 * numbers > len(numeric))
 
     def is_blank(cells: list[str]) -> bool:
@@ -129,7 +122,7 @@ def _numeric_columns(
     for column, name in enumerate(names):
         cells = [cells[column] for _, cells in rows]
         # Numbers with a unit or a slip are no labels: they stay, and are reported.
-        if any(map(_is_number, cells)) or all(
+        if any(map(is_number, cells)) or all(
             re.match(r"[-+]?\d*[.,]\d+ ?[^\d.]", c) for c in cells
         ):
             wanted.append(name)

@@ -16,8 +16,13 @@ from rawsnr.io.detect import PathLike, reading
 from rawsnr.io.encodings import decode
 
 MAX_TABLE_BYTES = 2**28
-_SEPARATORS = ("\t", ";", ",", "|", " ")
+SEPARATORS = ("\t", ";", ",", "|", " ")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# Loose on purpose: `Table.numbers` reads the value, or says what is wrong with it.
+_NUMERIC = re.compile(r"""=?["']?[-+]?[.,]?\d([\d.,'’]| (?=\d{3}(\D|$)))*([eE][-+]?\d+)?"?""")
+_DATE = re.compile(r"\d\d?\.\d\d?\.\d{2,4}")
+# What a spreadsheet writes for a failed formula, in any language: #N/A, #NV, #DIV/0!, #NAME?
+_FAILED_FORMULA = re.compile(r"#(N/[A-Z]|NV|Н/Д|[¡¿]?[^\W\d][\w/.]*[!?])")
 
 Row = tuple[int, list[str]]  # line number, cells
 
@@ -45,7 +50,7 @@ def _read(path: PathLike) -> tuple[str, str | None]:
 
 
 def split_rows(text: str, separator: str) -> list[Row]:
-    """The rows that hold anything and are not comments."""
+    """The rows that hold anything."""
     if separator == " ":
         lines = enumerate(text.split("\n"), 1)
         rows = [(number, [cell.strip('"') for cell in line.split()]) for number, line in lines]
@@ -56,6 +61,68 @@ def split_rows(text: str, separator: str) -> list[Row]:
         except csv.Error:
             return []
     return [row for row in rows if any(row[1])]
+
+
+def is_number(cell: str) -> bool:
+    """Whether a number is meant, or stood there before a formula failed."""
+    cell = unicodedata.normalize("NFKC", cell)
+    is_numeric = _NUMERIC.fullmatch(cell) and cell[-1] != "," and not _DATE.fullmatch(cell)
+    return bool(is_numeric or is_failed_formula(cell))
+
+
+def is_failed_formula(cell: str) -> bool:
+    return bool(_FAILED_FORMULA.fullmatch(cell))
+
+
+def without_comments(
+    path: PathLike,
+    rows: list[Row],
+    warnings: list[str],
+    marks: str = "#",
+    has_labels: bool | None = None,
+) -> list[Row]:
+    """Without the remarks and the rows that were commented out, but with labels such as #1.
+
+    A marked row that could be read either way is named in a warning. `has_labels` says whether the
+    first column holds labels; by default, its other cells tell.
+    """
+    marked = [row for row in rows if row[1][0].startswith(tuple(marks))]
+    plain = [cells for _, cells in rows if not cells[0].startswith(tuple(marks))]
+    plain = [cells for cells in plain if any(map(is_number, cells))]  # titles say nothing
+    later = plain[len(plain) // 2 :]
+    if has_labels is None:
+        has_labels = not later or not all(is_number(cells[0]) for cells in later)
+    width = len(plain[-1]) if plain else 2
+    left_out, switched_off, labelled = set(), [], []
+    for line, cells in marked:
+        if is_failed_formula(cells[0]):
+            continue
+        first, filled = cells[0].lstrip(marks), [cell for cell in cells[1:] if cell]
+        is_tight = bool(first) and not first.startswith(" ")
+        values = [cell for cell in (first.strip(), *filled) if cell]
+        has_numbers = any(map(is_number, filled))
+        is_row = has_numbers or len(cells) == width
+        if has_labels and first and filled and is_row and (is_tight or (has_numbers and not plain)):
+            labelled.append(line)
+            continue
+        left_out.add(line)
+        if values and len(values) >= width - 1 and 2 * sum(map(is_number, values)) >= len(values):
+            switched_off.append(line)
+    if switched_off:
+        warnings.append(
+            f"{path}: {_lines(switched_off)} numbers behind a comment mark, which are left out."
+        )
+    if labelled and plain:
+        warnings.append(
+            f"{path}: {_lines(labelled)} a label that starts with {' or '.join(marks)}, and the "
+            "values beside it are used. To leave a row out, put a space after the mark."
+        )
+    return [row for row in rows if row[0] not in left_out]
+
+
+def _lines(numbers: list[int]) -> str:
+    listed = ", ".join(map(str, numbers[:10])) + " and more" * (len(numbers) > 10)
+    return f"line {listed} holds" if len(numbers) == 1 else f"lines {listed} hold"
 
 
 @dataclass(frozen=True)
@@ -121,17 +188,23 @@ class Table:
         return mark
 
 
-def read_table(path: PathLike, required: set[str]) -> Table:
+def read_table(path: PathLike, required: set[str], warnings: list[str]) -> Table:
     """The table below the first row that names the required columns."""
     text, guessed = _read(path)
-    for separator in _SEPARATORS:
+    for separator in SEPARATORS:
         rows = split_rows(text, separator)
         for place, (line, cells) in enumerate(rows):
             names = [re.sub(r"[\W_]", "", cell).lower() for cell in cells]
             if required <= set(names) and not (separator == " " and _is_prose(rows, place)):
-                body = [
-                    row for row in rows[place + 1 :] if row[1] != cells and row[1][0][:1] != "#"
-                ]
+                body = [row for row in rows[place + 1 :] if row[1] != cells]
+                has_labels = next(filter(None, names)) not in required or (not cells[0])
+                body = without_comments(path, body, warnings, has_labels=has_labels)
+                if (
+                    separator == " "
+                    and cells[0] == "#"
+                    and all(len(row[1]) < len(cells) for row in body)
+                ):
+                    names = names[1:]  # NumPy writes its header as a comment
                 return _checked(Table(str(path), names, body, separator, guessed), line, required)
     first = text.strip().partition("\n")[0][:80]
     raise RawSnrError(
@@ -142,7 +215,7 @@ def read_table(path: PathLike, required: set[str]) -> Table:
 
 def _is_prose(rows: list[Row], place: int) -> bool:
     """A title such as 'tSNR against SNR' has the words, but no numbers right below them."""
-    below = rows[place + 1][1] if place + 1 < len(rows) else []
+    below = next((cells for _, cells in rows[place + 1 :] if cells[0] != "#"), [])
     return not any(_NUMBER.fullmatch(cell.replace(",", ".")) for cell in below)
 
 

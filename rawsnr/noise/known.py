@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
-from rawsnr.io.detect import PathLike, reading
+from rawsnr.io.detect import PathLike, file_kind, reading
+from rawsnr.io.matrices import read_square_matrix
 from rawsnr.noise.checks import channel_faults
 from rawsnr.noise.covariance import is_covariance
 from rawsnr.noise.measure import NoiseMeasurement
@@ -31,10 +32,10 @@ def read_matrix(path: PathLike) -> tuple[np.ndarray, float | None] | None:
                 return np.array(np.load(path, mmap_mode="r")), None
             if start.startswith(b"PK"):
                 return _from_archive(path)
-            text = path.read_text("utf-8-sig").replace("i", "j").replace(",", " ")
-            return (np.loadtxt(text.split("\n"), complex, ndmin=2), None) if text.strip() else None
         except (ValueError, TypeError, EOFError, MemoryError, zipfile.BadZipFile):
             return None
+    matrix = read_square_matrix(path) if file_kind(path) == "unknown" else None
+    return None if matrix is None else (matrix, None)
 
 
 def _from_archive(path: Path) -> tuple[np.ndarray, float | None] | None:

@@ -1,6 +1,8 @@
 """`rawsnr fit`, and the model fits of a region's points."""
 
 import os
+import re
+import unicodedata
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from rawsnr.engine.result import Contents, Result
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
-from rawsnr.io.tables import read_table
+from rawsnr.io.tables import is_failed_formula, read_table
 from rawsnr.models.fit import MODELS, fit_model
 from rawsnr.models.points import fit_points
 from rawsnr.option import takes
@@ -60,7 +62,7 @@ def fit_models(settings: FitSettings) -> Result:
 
 
 def _read(path: PathLike, warnings: list[str]) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    table = read_table(path, {"snr", "tsnr"})
+    table = read_table(path, {"snr", "tsnr"}, warnings)
     snr, tsnr = table.numbers("snr", "tsnr")
     subjects = table.texts("subject") if "subject" in table.names else []
     for index, (line, cells) in enumerate(table.rows):
@@ -73,9 +75,11 @@ def _read(path: PathLike, warnings: list[str]) -> tuple[np.ndarray, np.ndarray, 
             f"{path}, line {line}: snr and tsnr must be positive. Correct or remove that row.",
         )
         require(
-            not subjects or subjects[index],
-            f"{path}, line {line}: the subject is empty. Name it in every row.",
+            not subjects or (subjects[index] and not is_failed_formula(subjects[index])),
+            f"{path}, line {line}: the subject is {(subjects and subjects[index]) or 'empty'}. "
+            "Name it in every row.",
         )
+    _check_spellings(path, subjects, warnings)
     doubtful = next((subject for subject in subjects if not subject.isascii()), None)
     if table.guessed_encoding and doubtful:
         warnings.append(
@@ -83,3 +87,17 @@ def _read(path: PathLike, warnings: list[str]) -> tuple[np.ndarray, np.ndarray, 
             f"names such as {doubtful} are garbled, save it as UTF-8. The numbers are not affected."
         )
     return snr, tsnr, subjects
+
+
+def _check_spellings(path: PathLike, subjects: list[str], warnings: list[str]) -> None:
+    """Names that differ only in case, spacing or marks at their ends may be one subject's."""
+    spellings: dict[str, list[str]] = {}
+    for subject in dict.fromkeys(subjects):
+        plain = re.sub(r"^\W+|\W+$|\s", "", unicodedata.normalize("NFKC", subject)).casefold()
+        spellings.setdefault(plain, []).append(subject)
+    warnings += [
+        f"{path}: {' and '.join(map(repr, names))} count as different subjects. If they are one, "
+        "spell them alike."
+        for names in spellings.values()
+        if len(names) > 1
+    ]

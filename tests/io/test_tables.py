@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
+import rawsnr
 from rawsnr.io.confounds import read_confounds
+from rawsnr.noise.known import read_matrix
 
 SNR = np.array([80.5, 180, 270.25, 350, 1450])
 TSNR = SNR / np.sqrt(1.4**2 + (SNR / 90) ** 2)
@@ -111,3 +113,99 @@ def test_code_pages(results, tmp_path, encoding, name):
     saved = results("fit", tmp_path / "table.csv")
     assert name in (saved.folder / "subjects.tsv").read_text("utf-8")
     assert ("encoding" in saved.warnings) == (encoding != "cp1252")
+
+
+def fit_of(tmp_path, text):
+    (tmp_path / "table.csv").write_text(text)
+    return rawsnr.fit_models(tmp_path / "table.csv")
+
+
+@pytest.mark.parametrize("separator", [",", "\t", " "])
+@pytest.mark.parametrize("names", [("#1", "#2"), ("#1", "b"), ("#a", "2")])
+def test_a_subject_may_start_with_a_hash(tmp_path, names, separator):
+    rows = [f"{name},{x},{x / np.hypot(1.4, x / 90)}\n" for name in names for x in SNR]
+    text = "subject,snr,tsnr\n# scanned in 2020\n" + "".join(rows)
+    result = fit_of(tmp_path, text.replace(",", separator))
+    assert result.summary["regions"]["table"]["rows"] == 10
+    assert any("lines 3, 4" in text for text in result.warnings) == (names[1] != "#2")
+
+
+def test_two_spellings_of_a_subject_are_pointed_out(tmp_path):
+    rows = [
+        f"{name},{x},{y}\n" for name in ("Anna", "ANNA.") for x, y in zip(SNR, TSNR, strict=True)
+    ]
+    warnings = fit_of(tmp_path, "subject,snr,tsnr\n" + "".join(rows)).warnings
+    assert any("'Anna' and 'ANNA.' count as different" in text for text in warnings)
+
+
+@pytest.mark.parametrize("failed", ["#N/A", "#DIV/0!", "#WERT!", "#NV"])
+def test_a_failed_formula_is_no_comment(tmp_path, failed):
+    with pytest.raises(ValueError, match="line 3: snr is '#"):
+        fit_of(tmp_path, CLEAN.replace("180.0", failed))
+    with pytest.raises(ValueError, match="line 2: the subject is #"):
+        fit_of(tmp_path, f"subject,snr,tsnr\n{failed},80,50\na,200,75\na,400,80\n")
+    (tmp_path / "confounds").write_text(f"a,b\n{failed},{failed}\n0.7,1\n0.1,3\n0.2,4\n")
+    with pytest.raises(ValueError, match="line 2: a is '#"):
+        read_confounds(tmp_path / "confounds", [])
+
+
+@pytest.mark.parametrize("mark", ["#", "# "])
+@pytest.mark.parametrize("separator", [",", " "])
+def test_a_row_that_is_commented_out_is_named(tmp_path, mark, separator):
+    text = "# " + CLEAN.replace("180.0", mark + "180.0") + "# checked, twice\n"
+    result = fit_of(tmp_path, text.replace(",", separator))
+    assert result.summary["regions"]["table"]["points"]["snr"] == [80.5, 270.25, 350, 1450]
+    assert sum("line 3 holds numbers behind a comment" in text for text in result.warnings) == 1
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "#1,0.5,-0.001\n#2,1.5,0.002\n#3,1,0.004\n",
+        "volume,x,y\n#1,0.5,-0.001\nsecond,1.5,0.002\nthird,1,0.004\n",
+        '# <matrix\n#  ni_dimen = "3"\n#x y\n0.5 -0.001\n% a remark\n1.5 0.002\n1 0.004\n# >\n',
+    ],
+    ids=["all", "one", "AFNI"],
+)
+def test_confounds_keep_labelled_rows_and_lose_remarks(tmp_path, text):
+    (tmp_path / "confounds").write_text(text)
+    assert read_confounds(tmp_path / "confounds", [])[:, 0] == approx([0.5, 1.5, 1])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2.5 0.5-0.25j\n0.5+0.25j 3\n",
+        "# saved by NumPy\n (2.5e+00+0.0e+00j)  (5e-01-2.5e-01j)\n (5e-01+2.5e-01j)  (3+0j)\n",
+        "  2.5 + 0.0i   0.5 - 0.25i\n  0.5 + 0.25i   3.0 + 0.0i\n",
+        "2.5;0.5-0.25i\n0.5+0.25i;3\n",
+        "2,5;0,5-0,25i;\n0,5+0,25i;3;\n",
+        "2,5 0,5-0,25i\n0,5+0,25i 3\n",
+        '"2.5","0.5-0.25i"\r\n"0.5+0.25i","3"\r\n',
+        "Noise of coil 2\nH1,H2\n2.5,0.5-0.25i\n0.5+0.25i,3\n",
+        ",0,1\n0,(2.5+0j),(0.5-0.25j)\n1,(0.5+0.25j),(3+0j)\n",
+        "channel\t1\t2\nH1\t2.5\t0.5-0.25i\nH2\t0.5+0.25i\t3\n",
+        "2.5,0.5-0.25i,good\n0.5+0.25i,3,noisy\nExported today\n",
+        "[[2.5, 0.5-0.25j],\n [0.5+0.25j, 3]]\n",
+    ],
+    ids=range(12),
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_covariance_matrices(tmp_path, text, encoding):
+    (tmp_path / "psi.csv").write_bytes(text.encode(encoding))
+    assert read_matrix(tmp_path / "psi.csv")[0].tolist() == [[2.5, 0.5 - 0.25j], [0.5 + 0.25j, 3]]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a;b\n2;0.5\n0.5;#N/A\n", "line 3: a value is '#N/A'"),
+        ("2,0.5,0\n0.5,x,0\n0,0,2\n", "line 2: a value is 'x'"),
+        ("2,(0.5)\n(0.5),3\n", "line 1: a value is '(0.5)'"),
+        ("2;0.5;0\n0.5;3;0\n", "2 rows of numbers, and 3 values on line 1"),
+    ],
+)
+def test_a_slip_in_a_matrix_is_named(simulate, refusal, tmp_path, text, cause):
+    (tmp_path / "psi.csv").write_text(text)
+    noise = "--noise", tmp_path / "psi.csv", "--noise-dwell", 5
+    assert cause in refusal("snr", simulate(channels=2).path, *noise)
