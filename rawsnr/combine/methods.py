@@ -152,7 +152,7 @@ def resolve(combine: Combine) -> Method:
     if name.startswith("channel:"):
         return Method(name)
     if name.endswith(".npz") or Path(name).is_file():
-        return Method(name, stored=load_weights(name))
+        return Method(str(combine), stored=load_weights(name))
     raise RawSnrError(
         f"--combine cannot be {name!r}. Choose one of {', '.join(BUILT_IN)}, channel:K, or a "
         "weights file."

@@ -11,6 +11,7 @@ import numpy as np
 
 from rawsnr.engine.result import NoiseResult
 from rawsnr.errors import require
+from rawsnr.io.alias import Alias
 from rawsnr.io.detect import PathLike
 from rawsnr.io.raw import Sequences, open_scan
 from rawsnr.option import require_count
@@ -155,6 +156,8 @@ def listed(value: Any) -> list[Any]:
 
 def described(value: Any) -> Any:
     """A setting as `summary.json` records it."""
+    if isinstance(value, Alias):
+        return value.name
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Scan):

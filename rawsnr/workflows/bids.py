@@ -1,7 +1,7 @@
 """`rawsnr bids`: a raw scan as one run of a BIDS dataset."""
 
 import re
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 
 from rawsnr.engine.analysis import Analysis
 from rawsnr.engine.image_series import image_series
+from rawsnr.engine.neutral_names import NeutralNames
 from rawsnr.engine.options import Combining, Source
 from rawsnr.engine.result import Contents, Result
 from rawsnr.engine.run import Run
@@ -46,6 +47,15 @@ def export_bids(settings: BidsSettings) -> Result:
     """A raw scan as a BIDS run. `save` writes a dataset, or adds the run to one."""
     require(not settings.realign, "A BIDS run holds raw images, so leave out --realign.")
     name = RunName.of(settings.subject, settings.session, settings.task, settings.run)
+    names = NeutralNames()
+    scan = names.scan(settings.open(settings.scan), name.stem)
+    settings = names.settings(replace(settings, scan=scan))
+    with names.real_in_errors():
+        contents, files = _export(name, settings)
+    return _BidsResult(contents, name, files, list(names.real.values()))
+
+
+def _export(name: RunName, settings: BidsSettings) -> tuple[Contents, dict[str, Writer]]:
     study = open_study("bids", [settings.scan], settings, needs_noise=False)
     contents, files = study.contents, dict[str, Writer]()
     parts = [_volumes(run) for run in study.runs]
@@ -55,7 +65,7 @@ def export_bids(settings: BidsSettings) -> Result:
     ):
         files |= _files(name, analysis, own, volumes, contents)
     contents.entries["bids"] = list(files)
-    return _BidsResult(contents, name, files)
+    return contents, files
 
 
 def check_free(dataset: Path, force: bool, given: dict[str, Any]) -> None:
@@ -113,9 +123,11 @@ def _json(fields: dict[str, Any]) -> Writer:
 
 
 class _BidsResult(Result):
-    def __init__(self, contents: Contents, name: RunName, files: dict[str, Writer]) -> None:
+    def __init__(
+        self, contents: Contents, name: RunName, files: dict[str, Writer], inputs: list[str]
+    ) -> None:
         super().__init__(contents)
-        self._name, self._files = name, files
+        self._name, self._files, self._inputs = name, files, inputs
 
     def _folder(self, directory: Path) -> Path:
         return directory / self._name.results
@@ -123,19 +135,7 @@ class _BidsResult(Result):
     def save(self, directory: PathLike, *, report: bool = True, force: bool = False) -> None:
         dataset, name = Path(directory), self._name
         replaced = name.earlier_files(dataset, force)
-        # The names of raw files and their folders are often those of people.
-        paths = [*self._contents.inputs, *filter(lambda text: Path(text).is_file(), self._read())]
-        results = self._writers(_without(self.summary, paths, name.stem), report)
+        results = self._writers(self.summary, report)
         writers = {k: _json(v) for k, v in descriptions().items() if not (dataset / k).exists()}
         writers |= self._files | {f"{name.results}/{k}": v for k, v in results.items()}
-        write_tree(dataset, writers, replaced, paths)
-
-
-def _without(value: Any, paths: list[str], stem: str) -> Any:
-    if isinstance(value, dict):
-        return {key: _without(item, paths, stem) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_without(item, paths, stem) for item in value]
-    for path in sorted(paths, key=len, reverse=True) if isinstance(value, str) else ():
-        value = value.replace(path, stem if path == paths[0] else "another file")
-    return value
+        write_tree(dataset, writers, replaced, self._inputs)

@@ -1,5 +1,6 @@
 """Phase, and the hand-over to pipelines."""
 
+import gzip
 import json
 import shutil
 import subprocess
@@ -17,7 +18,7 @@ import rawsnr
 from rawsnr.cli import main
 from rawsnr.simulate.scene import Scene
 from tests import editing
-from tests.support import relative_error
+from tests.support import relative_error, write_nifti
 
 MULTIBAND = {"channels": 10, "slices": 6, "slice_mm": 15.0, "multiband": 2, "tr_s": 1.2}
 BLOCKS = np.arange(24) // 4 % 2
@@ -203,3 +204,71 @@ def test_combines_without_a_phase_are_refused(simulate, refusal):
     assert "has no phase" in refusal("recon", path, "--phase", "--combine", "starc")
     assert "raw images" in refusal("bids", path, "--subject", 1, "--task", "a", "--realign")
     assert "magnitudes only" in refusal("recon", path, "--phase", "--realign")
+
+
+def files_that_hold(dataset, word):
+    def content(path):
+        data = path.read_bytes()
+        return data + (gzip.decompress(data) if path.suffix == ".gz" else b"")
+
+    return [p.name for p in dataset.rglob("*") if p.is_file() and word.encode() in content(p)]
+
+
+@pytest.fixture
+def named_files(simulate, tmp_path, monkeypatch):
+    """A folder with every kind of input, each named after a person and each giving a warning."""
+    folder = tmp_path / "Smith"
+    folder.mkdir()
+    monkeypatch.chdir(tmp_path)
+    run = simulate(volumes=12, channels=8, acceleration=2)
+    (folder / "Smith.dat").write_bytes(run.path.read_bytes()[:-3000])
+    shutil.copy(run.path, folder / "Smith_whole.dat")
+    rawsnr.estimate_noise(simulate("Smith.dat", channels=8, noise_lines=8).path).save(
+        folder, report=False
+    )
+    np.savetxt(folder / "Smith.txt", np.diag([1e-6] + [1.0] * 7))
+    write_nifti(folder / "Smith_mask.nii", run.maps["labels"] == 0, run.affine)
+    rawsnr.combine.Weights(np.ones(8)).save(folder / "Smith_weights.npz")
+    (folder / "Smith.csv").write_text("".join(f"{'ab'[n % 2]},{n % 5}\n" for n in range(12)))
+    return folder
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "./Smith/Smith.dat --noise Smith//Smith.dat --calibration ./Smith/Smith.dat",
+        "Smith//Smith_whole.dat --noise ./Smith/noise.npz --confounds ./Smith/Smith.csv "
+        "--mask Smith/./Smith_mask.nii --combine ./Smith/Smith_weights.npz",
+        "Smith/../Smith/Smith.dat --noise ./Smith/Smith.txt --noise-dwell 5",
+    ],
+    ids=["raw", "stored", "matrix"],
+)
+def test_no_file_name_reaches_the_dataset(named_files, cli, tmp_path, arguments):
+    status, _, err = cli("bids", *arguments.split(), "--subject", 1, "--task", "a", "-o", "set")
+    assert status == 0 and "[noise file]" in err, err
+    assert files_that_hold(tmp_path / "set", "Smith") == []
+    assert {"summary.json", "report.html"} <= set(files_that_hold(tmp_path / "set", "[noise file]"))
+
+
+def test_objects_lose_their_names_and_errors_keep_them(named_files, simulate, refusal, tmp_path):
+    scan, noise = rawsnr.open_scan("./Smith/Smith.dat"), rawsnr.estimate_noise("Smith/Smith.dat")
+    masks = {"air": "Smith/Smith_mask.nii"}
+    result = export(scan, tmp_path / "set", noise=noise, masks=masks)[2]
+    assert files_that_hold(tmp_path / "set", "Smith") == []
+    assert list(result.summary["regions"]) == ["air"]
+    assert scan.warnings[0].replace("Smith/Smith.dat", "sub-01_task-rest") in result.warnings
+    shutil.copy(simulate(channels=3).path, "Smith/other.dat")
+    labels = "--subject", 1, "--task", "a"
+    message = refusal("bids", "Smith/Smith.dat", "--noise", "Smith/other.dat", *labels)
+    assert "Smith/other.dat" in message and "but Smith/Smith.dat has 8" in message
+
+
+def test_a_real_sequence_and_ghost_reference_lose_their_names(real_file, tmp_path):
+    for name in ("epi96.dat", "epi96.seq", "epi96_nope.dat", "epi96_nope.seq"):
+        shutil.copy(real_file(f"pulseq/{name}"), tmp_path / f"Smith_{name}")
+    scan, reference = tmp_path / "Smith_epi96.dat", tmp_path / "Smith_epi96_nope.dat"
+    for number, seq in enumerate((None, list(tmp_path.glob("*.seq")))):
+        options = {"run": number, "ghost_reference": reference, "seq": seq}
+        rawsnr.export_bids(scan, subject="1", task="a", **options).save(tmp_path / "set")
+    assert files_that_hold(tmp_path / "set", "Smith") == []
+    assert files_that_hold(tmp_path / "set", "[ghost reference file]").count("summary.json") == 2
