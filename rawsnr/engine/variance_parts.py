@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.engine import sfnr_intervals
 from rawsnr.engine.analysis import Analysis, ratio, root
 from rawsnr.engine.masks import Regions, union
+from rawsnr.engine.sfnr_intervals import Instability, variance_error
 from rawsnr.engine.study import Study
 from rawsnr.errors import require
 from rawsnr.models.fit import LEAST_SPREAD
 from rawsnr.models.variance import NORMATIVE_SFNR, split_variance
 from rawsnr.models.voxelwise import low_snr_variance
+from rawsnr.report.intervals import rounded, with_interval
 from rawsnr.stats.fbirn import outside_object
 from rawsnr.stats.regions import region_mean
 
@@ -18,9 +21,14 @@ _NOTABLE_DISAGREEMENT = 0.1
 
 
 def record(
-    study: Study, analyses: list[Analysis], regions: Regions, found: np.ndarray, isfnr: float | None
+    study: Study,
+    analyses: list[Analysis],
+    regions: Regions,
+    found: np.ndarray,
+    instability: Instability | None,
 ) -> None:
     contents, high = study.contents, analyses[0]
+    isfnr = instability.isfnr if instability else None
     maps = {"mean": high.raw["mean"], "sfnr": high.tsnr}
     if len(analyses) == 2:
         _require_order(analyses, union(regions))
@@ -33,11 +41,18 @@ def record(
         entry |= {"sfnr": _sfnr(mean, variance), "sw_sfnr": None, "bg_sfnr": None}
         if not variance > 0:
             study.warnings.append(f"Region {name} has no variance over time, and so no SFNR.")
-        elif len(analyses) == 2:
-            entry |= _split(study, name, analyses, mask, found)
+            continue
+        error = variance_error(high, mask, of_squares=False)
+        entry["sfnr_interval"] = sfnr_intervals.of_total(mean, variance, error)
+        if len(analyses) == 2:
+            entry |= _split(study, name, analyses, mask, found, instability)
             entry |= _cross_check(study, name, high, mask, entry["background_variance"])
             entry |= _physiology(study, name, entry, isfnr) if isfnr else {}
-    contents.entries |= {"isfnr": isfnr, "normative_sfnr": NORMATIVE_SFNR}
+    contents.entries |= {
+        "isfnr": isfnr,
+        "isfnr_interval": instability and instability.interval,
+        "normative_sfnr": NORMATIVE_SFNR,
+    }
 
 
 def _require_order(analyses: list[Analysis], mask: np.ndarray) -> None:
@@ -98,19 +113,25 @@ def _parts(high: tuple[float, float], low: tuple[float, float], mean: float) -> 
 
 
 def _split(
-    study: Study, name: str, analyses: list[Analysis], mask: np.ndarray, found: np.ndarray
+    study: Study,
+    name: str,
+    analyses: list[Analysis],
+    mask: np.ndarray,
+    found: np.ndarray,
+    instability: Instability | None,
 ) -> dict[str, Any]:
     high, low = (
         (region_mean(each.raw["mean"], mask), region_mean(each.raw["variance"], mask))
         for each in analyses
     )
     parts = greve = _parts(high, low, high[0])
-    method = "greve"
+    method, mean = "greve", high[0]
     if _knows_floor(study, analyses):
         pairs = list(map(_without_floor, analyses))
-        both = mask & np.isfinite(pairs[0][1] * pairs[1][1])
-        high, low = ((region_mean(p, both) ** 0.5, region_mean(v, both)) for p, v in pairs)
-        parts, method = _parts(high, low, region_mean(analyses[0].amplitude, both)), "low-snr"
+        mask = mask & np.isfinite(pairs[0][1] * pairs[1][1])
+        high, low = ((region_mean(p, mask) ** 0.5, region_mean(v, mask)) for p, v in pairs)
+        method, mean = "low-snr", region_mean(analyses[0].amplitude, mask)
+        parts = _parts(high, low, mean)
     else:
         _check_floor(study, name, analyses[1], low, outside_object(found), greve)
     for key, what, cause in (
@@ -127,6 +148,9 @@ def _split(
                 f"Region {name}: the estimate of the {key.replace('_', ' ')} is {state}, so there "
                 f"is no {what}. {cause}."
             )
+    if np.isfinite(parts["signal_weighted_variance"]):
+        errors = [variance_error(each, mask, method == "low-snr") for each in analyses]
+        parts = parts | sfnr_intervals.of_parts([high, low], errors, mean, instability)
     return parts | {"method": method, "greve": greve}
 
 
@@ -182,8 +206,8 @@ def _physiology(study: Study, name: str, parts: dict[str, Any], isfnr: float) ->
     if share >= 1:
         study.warnings.append(
             f"Region {name}: the estimate of the physiological variance is negative, since its "
-            f"swSFNR ({parts['sw_sfnr']:.0f}) is above the scanner's iSFNR ({isfnr:.0f}). Check "
-            "that the phantom scan is from this scanner and protocol."
+            f"swSFNR of {with_interval(parts, 'sw_sfnr')} is above the scanner's iSFNR of "
+            f"{rounded(isfnr, 3)}. Check that the phantom scan is from this scanner and protocol."
         )
         return {"p_sfnr": None}
     variances = {

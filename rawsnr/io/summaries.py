@@ -67,3 +67,12 @@ def number_at(node: Any, *keys: str) -> float | None:
     for key in keys:
         node = node.get(key) if isinstance(node, dict) else None
     return float(node) if isinstance(node, int | float) and abs(node) < 1e100 else None
+
+
+def interval_at(node: Any, key: str) -> list[float | None] | None:
+    """The interval of a positive figure, if it has one. Its upper limit may be None."""
+    limits = node.get(f"{key}_interval") if isinstance(node, dict) else None
+    if not isinstance(limits, list) or len(limits) != 2:
+        return None
+    low, high = (number_at(limit) for limit in limits)
+    return [low, high] if low and 1e-100 < low <= (np.inf if high is None else high) else None

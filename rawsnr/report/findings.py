@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from rawsnr.report.intervals import with_interval
 from rawsnr.report.material import Summary, number
 from rawsnr.report.quantities import split_name, title_of
 from rawsnr.report.tables import estimate
@@ -70,7 +71,9 @@ def _weights(region: Region) -> str:
 
 def _stability(region: Region) -> str:
     names = {"sfnr": "SFNR", "sw_sfnr": "swSFNR", "bg_sfnr": "bgSFNR", "p_sfnr": "pSFNR"}
-    return _figures({name: region.get(key) for key, name in names.items()})
+    show = with_interval if "sfnr_interval" in region else dict.get  # older summaries have none
+    figures = _figures({name: show(region, key) for key, name in names.items()})
+    return figures + "; ranges are 95% intervals" * (" to " in figures)
 
 
 def _group(region: Region) -> str:

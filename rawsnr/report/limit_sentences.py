@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from rawsnr.report.material import Summary, number
+from rawsnr.report.intervals import with_interval
+from rawsnr.report.material import Summary
 
 Limit = dict[str, Any]
 
@@ -79,7 +80,7 @@ def _two_runs(summary: Summary, limit: Limit) -> str:
         f"region's variance; the background makes {_percent(share)}{known}. "
     )
     if "scanner_part" in limit:
-        sw, own = (number(value, 3) for value in (region["sw_sfnr"], summary["isfnr"]))
+        sw, own = with_interval(region, "sw_sfnr"), with_interval(summary, "isfnr")
         part = limit["scanner_part"]
         text += f"With an swSFNR of {sw} against the phantom's {own}, "
         if part > 1 and limit["limit"] != "scanner":

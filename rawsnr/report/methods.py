@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from rawsnr.report.intervals import with_interval
 from rawsnr.report.material import Summary, number
 from rawsnr.report.recon_methods import reconstruction
 
@@ -148,8 +149,9 @@ def _stability(summary: Summary) -> Iterator[str]:
             "The variance was split into a signal-weighted and a background part with two flip "
             f"angles (Greve et al. 2011){', after correcting for the noise floor' * corrected}."
         )
-    if isfnr := summary.get("isfnr"):
-        yield f"The scanner's instability was taken from an iSFNR of {number(isfnr)}."
+    if isfnr := with_interval(summary, "isfnr"):
+        yield f"The scanner's instability was taken from an iSFNR of {isfnr}."
+    yield "The 95% intervals of SFNRs hold the sampling error of the variances over time."
     width = summary["fbirn"]["region_width"]
     yield (
         f"The fBIRN measures (Friedman and Glover 2006) are of {width}×{width} voxels in the "

@@ -71,10 +71,13 @@ def trend(material: Material) -> list[Picture]:
         values = floats([scan["values"][key] for scan in scans])
         marked = np.array([key in scan["outliers"] for scan in scans])
         axes.plot(times, values, ".-")
+        limits = floats([scan.get("intervals", {}).get(key) or (None, None) for scan in scans])
+        axes.vlines(times, limits[:, 0], np.fmax(limits[:, 1], values), alpha=0.5)
         axes.plot(times[marked], values[marked], "o", color="C3", mfc="none", ms=11, mew=2)
         axes.set(ylabel=MEASURES[key], xlabel="" if dated else "Scan")
         axes.margins(y=0.15)
         axes.tick_params(axis="x", labelrotation=25 * dated, labelsize=8)
     for axes in grid[len(keys) :]:
         axes.set_visible(False)
-    return [picture(figure, "Red circles mark outliers.")]
+    bars = "Bars are 95% intervals; one without an upper limit ends at its value."
+    return [picture(figure, f"Red circles mark outliers. {bars}")]

@@ -1,6 +1,7 @@
 """The tables of `stability` and `trend`."""
 
-from rawsnr.report.material import Summary, Table, number, table
+from rawsnr.report.intervals import interval_text, rounded, with_interval
+from rawsnr.report.material import Summary, Table, table
 
 MEASURES = {
     "sfnr": "SFNR",
@@ -18,6 +19,8 @@ MEASURES = {
     "fbirn.ghost_ratio_above_floor": "Ghost ratio above the noise floor",
     "fbirn.spiking_volumes": "Spiking volumes",
 }
+_RANGES = "Ranges are 95% intervals. More volumes narrow them."
+_EXACT_ISFNR = "The iSFNR has no interval, so these ranges take it as exact."
 
 
 def stability(summary: Summary) -> list[Table]:
@@ -25,12 +28,15 @@ def stability(summary: Summary) -> list[Table]:
     sfnr, background, parts = [], [], []
     for name, each in regions.items():
         greve = each["greve"]["sw_sfnr"] if each.get("method") == "low-snr" else None
-        sfnr.append([name, each["voxels"], each["sfnr"], each["sw_sfnr"], greve, each["bg_sfnr"]])
+        total, weighted, rest = (with_interval(each, k) for k in ("sfnr", "sw_sfnr", "bg_sfnr"))
+        sfnr.append([name, each["voxels"], total, weighted, greve and rounded(greve, 2), rest])
         if "thermal_variance" in each or "kappa" in each:
             background.append([name, each.get("background_over_thermal"), each.get("kappa")])
         if each.get("p_sfnr"):
-            shares = each["variance_percent"].values()
-            parts.append([name, each["p_sfnr"], *shares, each["extra_scan_time_percent"]])
+            limits = each.get("variance_percent_interval", {})
+            shares = [interval_text(v, limits.get(k)) for k, v in each["variance_percent"].items()]
+            extra_time = with_interval(each, "extra_scan_time_percent")
+            parts.append([name, with_interval(each, "p_sfnr"), *shares, extra_time])
     notes = [f"A phantom's swSFNR is the scanner's iSFNR; Greve's was {normal['instability']:.0f}."]
     if any(each.get("method") == "low-snr" for each in regions.values()):
         notes.append("The noise floor is known, so swSFNR and bgSFNR are corrected for it.")
@@ -45,14 +51,14 @@ def stability(summary: Summary) -> list[Table]:
             "Signal to fluctuation noise",
             ["Region", "Voxels", "SFNR", "swSFNR", "swSFNR, uncorrected", "bgSFNR"],
             sfnr,
-            tuple(notes) if len(summary["runs"]) > 1 else (),
+            (_RANGES, *(notes if len(summary["runs"]) > 1 else ())),
         ),
         table("Background variance", ["Region", "Over the thermal variance", "κ"], background),
         table(
-            f"Parts of the variance in %, with an iSFNR of {number(summary['isfnr'])}",
+            f"Parts of the variance in %, with an iSFNR of {with_interval(summary, 'isfnr')}",
             ["Region", "pSFNR", "Physiological", "Instability", "Background", "Extra scan time"],
             parts,
-            (f"Greve's pSFNR was {usual}.",),
+            (f"Greve's pSFNR was {usual}.", *[_EXACT_ISFNR] * (not summary.get("isfnr_interval"))),
         ),
         table("fBIRN measures and artefacts", ["", "Value"], fbirn),
     ]
@@ -65,10 +71,13 @@ def trend(summary: Summary) -> list[Table]:
         [
             scan["name"],
             scan["date"],
-            *(scan["values"][key] for key in keys),
+            *(
+                interval_text(scan["values"][key], scan.get("intervals", {}).get(key))
+                for key in keys
+            ),
             ", ".join(MEASURES[key] for key in scan["outliers"]) or None,
         ]
         for scan in scans
     ]
     columns = ["Scan", "Date", *(MEASURES[key] for key in keys), "Outliers"]
-    return [table("Stability over time", columns, rows)]
+    return [table("Stability over time", columns, rows, (_RANGES,))]

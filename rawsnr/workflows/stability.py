@@ -13,11 +13,12 @@ from rawsnr.engine.passes import analyse
 from rawsnr.engine.quality import channel_measures, fbirn_measures, trace_channels
 from rawsnr.engine.result import Result
 from rawsnr.engine.run import Run
+from rawsnr.engine.sfnr_intervals import Instability
 from rawsnr.engine.study import open_study
 from rawsnr.engine.unit import Wanted
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
-from rawsnr.io.summaries import number_at, read_summary
+from rawsnr.io.summaries import interval_at, number_at, read_summary
 from rawsnr.option import takes
 from rawsnr.stats.regions import erode, find_object
 from rawsnr.workflows.trend import iso_date
@@ -58,7 +59,7 @@ def measure_stability(settings: StabilitySettings) -> Result:
 
     def wanted(run: Run) -> Wanted:
         watch = run is first and has_channels
-        return Wanted(squares=True, series=run is first, inspect=trace_channels if watch else None)
+        return Wanted(squares=True, series=True, inspect=trace_channels if watch else None)
 
     analyses = with_floor(analyse(study, wanted), floor)
     found = find_object(analyses[0].amplitude)
@@ -67,7 +68,7 @@ def measure_stability(settings: StabilitySettings) -> Result:
     if low is None:
         limits.record_one_run(study, analyses[0], regions)
     else:
-        limits.record_two_runs(study, analyses, regions, instability)
+        limits.record_two_runs(study, analyses, regions, instability.isfnr if instability else None)
     contents.entries |= {
         "date": date or (first.series.scan.header.date if study.is_raw else None),
         "fbirn": fbirn_measures(study, analyses[0], found, union(regions)),
@@ -77,14 +78,16 @@ def measure_stability(settings: StabilitySettings) -> Result:
     return Result(contents)
 
 
-def _read_isfnr(source: float | PathLike | None) -> float | None:
+def _read_isfnr(source: float | PathLike | None) -> Instability | None:
+    interval = None
     if isinstance(source, str | os.PathLike):
         regions = read_summary(source, ("stability",))["regions"]
         require(
             OBJECT in regions or len(regions) == 1,
             f"{source} has several regions. Give the phantom's iSFNR as a number.",
         )
-        value = number_at(regions.get(OBJECT) or next(iter(regions.values())), "sw_sfnr")
+        region = regions.get(OBJECT) or next(iter(regions.values()))
+        value, interval = number_at(region, "sw_sfnr"), interval_at(region, "sw_sfnr")
         if value is None:
             raise RawSnrError(
                 f"{source} holds no swSFNR: it is from one run, or its instability was too small "
@@ -92,4 +95,4 @@ def _read_isfnr(source: float | PathLike | None) -> float | None:
             )
         source = value
     require(source is None or 0 < source < np.inf, f"--isfnr must be positive, not {source}.")
-    return source
+    return None if source is None else Instability(source, interval)

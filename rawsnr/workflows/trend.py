@@ -14,7 +14,7 @@ from rawsnr.engine.options import listed
 from rawsnr.engine.result import Contents, Result
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
-from rawsnr.io.summaries import number_at, read_summary
+from rawsnr.io.summaries import interval_at, number_at, read_summary
 from rawsnr.io.tables import write_table
 from rawsnr.option import takes
 from rawsnr.workflows.group import short_names
@@ -55,6 +55,7 @@ def summarize_trend(settings: TrendSettings) -> Result:
         values = {key: number_at(summary, *at) for key, at in locations.items()}
         date = summary.get("date") and iso_date(str(summary["date"]), f"The date in {path}")
         scans.append({"name": name, "date": date or None, "values": values, "outliers": []})
+        scans[-1]["intervals"] = {k: interval_at(summary["regions"][region], k) for k in _OF_REGION}
     if all(scan["date"] for scan in scans):
         scans.sort(key=lambda scan: scan["date"])
     else:

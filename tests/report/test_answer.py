@@ -73,7 +73,7 @@ def test_no_claim_without_the_evidence(simulate):
     ):
         limit, text = answer_of(result)
         assert (limit["limit"], limit["reason"]) == (None, reason)
-        assert "cannot be told" in text and "%" not in text
+        assert "cannot be told" in text and "%" not in text.replace("95% intervals", "")
         if reason == "noise contradicted":
             assert "SNR₀ may be wrongly scaled" in text
 
