@@ -5,6 +5,7 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel
@@ -16,6 +17,7 @@ from scipy.optimize import minimize_scalar
 
 import rawsnr
 from rawsnr.cli import main
+from rawsnr.combine import Weights
 from rawsnr.simulate.scene import Scene
 from tests import editing
 from tests.support import relative_error, write_nifti
@@ -228,7 +230,7 @@ def named_files(simulate, tmp_path, monkeypatch):
     )
     np.savetxt(folder / "Smith.txt", np.diag([1e-6] + [1.0] * 7))
     write_nifti(folder / "Smith_mask.nii", run.maps["labels"] == 0, run.affine)
-    rawsnr.combine.Weights(np.ones(8)).save(folder / "Smith_weights.npz")
+    Weights(np.ones(8)).save(folder / "Smith_weights.npz")
     (folder / "Smith.csv").write_text("".join(f"{'ab'[n % 2]},{n % 5}\n" for n in range(12)))
     return folder
 
@@ -266,7 +268,12 @@ def test_objects_lose_their_names_and_errors_keep_them(named_files, simulate, re
 def test_a_real_sequence_and_ghost_reference_lose_their_names(real_file, tmp_path):
     for name in ("epi96.dat", "epi96.seq", "epi96_nope.dat", "epi96_nope.seq"):
         shutil.copy(real_file(f"pulseq/{name}"), tmp_path / f"Smith_{name}")
-    scan, reference = tmp_path / "Smith_epi96.dat", tmp_path / "Smith_epi96_nope.dat"
+    scan, reference = (
+        rawsnr.open_scan(tmp_path / "Smith_epi96.dat"),
+        tmp_path / "Smith_epi96_nope.dat",
+    )
+    # Its single volume proves no TR, which BIDS requires.
+    scan = replace(scan, header=replace(scan.header, tr_ms=2000.0, tr_is_volume=True))
     for number, seq in enumerate((None, list(tmp_path.glob("*.seq")))):
         options = {"run": number, "ghost_reference": reference, "seq": seq}
         rawsnr.export_bids(scan, subject="1", task="a", **options).save(tmp_path / "set")
