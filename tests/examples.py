@@ -4,6 +4,7 @@ RAWSNR_DATA=... python -m tests.examples
 """
 
 import contextlib
+import os
 import re
 import shlex
 import tempfile
@@ -38,8 +39,8 @@ def run(language):
     for block in re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(block, {})
-        for line in block.splitlines() if language == "sh" else ():
-            assert main(shlex.split(line)[1:]) == 0, line
+        for line in block.splitlines() if language != "python" else ():
+            assert main([os.path.expandvars(word) for word in shlex.split(line)[1:]]) == 0, line
 
 
 def middle_slice(folder, name):

@@ -43,6 +43,8 @@ def test_the_tour_of_the_commands(cli, tmp_path, monkeypatch):
 def test_the_worked_example_on_real_data(real_file, tmp_path, monkeypatch):
     real_file("phantom_16ch_with_noise.mat")
     monkeypatch.chdir(tmp_path)
+    examples.run("console")
+    assert np.median(examples.middle_slice("gre", "snr0")[examples.inside("gre")]) > 10
     examples.run("python")
     kappa = examples.middle_slice("coil", "kappa")[examples.inside("coil")]
     assert np.median(kappa) == pytest.approx(1.23, abs=0.015)

@@ -127,4 +127,3 @@ def test_spectroscopy_is_described_and_refused(real_file, cli, refusal):
     assert status == 0 and "34" in text and "spectroscopy" in text
     assert "spectroscopy" in refusal("recon", path)
     assert "spectroscopy" in refusal("snr", path)
-    assert "no noise lines" in refusal("snr", real_file("ve11_gre.dat"))

@@ -1,12 +1,14 @@
 """What the terminal shows. Names are printed as text, never as markup."""
 
 import sys
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+from rawsnr.report.findings import noise_origin
 from rawsnr.report.material import Summary, number
 from rawsnr.report.tables import main_tables
 from rawsnr.runtime.parallel import Progress
@@ -60,6 +62,8 @@ def show_result(summary: Summary, output: Path | None, has_report: bool) -> None
         print(_plain(table.title))
         _print_rows([table.columns, *table.rows], "  ")
         print("".join(f"  {note}\n" for note in table.notes))
+    if origin := noise_origin(summary):
+        print(textwrap.fill(origin, 100) + "\n")
     sys.stdout.flush()
     show_warnings(summary["warnings"])
     if output is not None:
@@ -88,7 +92,10 @@ def show_scan(info: dict[str, Any]) -> None:
             ]
     noise = info["noise"]
     rows += [
-        ["Noise", _noise(noise) if noise else "none in this file; SNR needs --noise"],
+        [
+            "Noise",
+            _noise(noise) if noise else "no noise lines; it is estimated from the image lines",
+        ],
         ["Supported", "yes" if info["supported"] else f"no: {info['reason']}"],
     ]
     _print_rows([[name, number(value)] for name, value in rows if value not in (None, "")])

@@ -74,6 +74,13 @@ class Combiner:
             scale = noise.variance(weights, unfolded=False) / noise.gain
             whole = scale * noise.power_moments(noise.whitener, with_variance=False)[0]
             floor = variance + (whole - variance) / self.fitted_volumes
+        # Weights that whiten favour the directions whose noise happened to be underestimated.
+        whitens = self.kind == "whitened-rss" or np.isfinite(self.fitted_volumes)
+        bias = noise.whitening_bias if whitens or noise.full_variance is not None else 1.0
+        if bias > 1:
+            floor_bias = bias if self.kind == "whitened-rss" else bias**2
+            variance, floor = variance * bias**2, floor * floor_bias
+            floor_variance = floor_variance * floor_bias * bias**2
         return Thermal(weights, np.sqrt(variance.clip(0) / 2), floor, floor_variance)
 
 

@@ -61,7 +61,7 @@ def _thermal_share(study: Study, analysis: Analysis, mask: np.ndarray) -> dict[s
     errors = [
         share * np.sqrt(2 / (dof - 4) * _VOXELS_PER_SAMPLE / used.sum()),
         share * max(1 - share, 0) * np.sqrt(2 / dof),
-        share * 2 * noise["sd_uncertainty"],
+        share * 2 * noise["uncertainty" if noise["estimated"] else "sd_uncertainty"],
     ]
     margin = float(np.hypot(2 * np.linalg.norm(errors), _CALIBRATION * share))
     if (

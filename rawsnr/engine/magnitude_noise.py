@@ -58,6 +58,8 @@ def measure_floor(study: Study) -> dict[str, np.ndarray]:
         "channels": channels,
         "samples": int(used.sum()) * image.n_volumes,
         **dict.fromkeys(("dwell_us", "bandwidth", "b", "mean_correlation")),
+        "estimated": False,
+        "uncertainty": None,
         "apparent_sd": channels and np.sqrt(power[used].mean() / (2 * channels)),
     }
     shape = power.shape

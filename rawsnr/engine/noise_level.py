@@ -13,6 +13,7 @@ from rawsnr.recon.gain_correction import check_factors, corrected_covariance
 from rawsnr.recon.series import Series
 from rawsnr.sampling.plan import Plan
 from rawsnr.scan.assumption import Assumption
+from rawsnr.scan.lines import image_lines
 from rawsnr.scan.model import Scan
 
 _VALUES = 2**19  # enough for 0.5% in power
@@ -46,6 +47,31 @@ def with_noise(
             series = replace(series, assumptions=(*series.assumptions, *tilt_notes))
         checked.append((series, None if checked else spectra))
     return [series for series, _ in checked]
+
+
+def with_own_estimate(
+    scan: Scan, plans: list[Plan], noise: NoiseModel, warnings: list[str]
+) -> list[Series]:
+    """As `with_noise`, for noise that was estimated from the image lines of the first series."""
+    check_factors(scan)
+    covariance = noise.covariance
+    if not scan.lines["corrected"][image_lines(scan.lines)].all():  # else it was measured with them
+        covariance = corrected_covariance(scan, covariance, noise.bandwidth, warnings)
+
+    def unchecked(plan: Plan) -> Series:
+        is_timed = noise.dwell_us and 0 < plan.dwell_us < 1e5
+        scale = noise.dwell_us / plan.dwell_us if is_timed else 1
+        return Series(scan, plan, noise, covariance * scale, noise.density(plan.sweeps.n_samples))
+
+    notes = (
+        Assumption("noise source", noise.source, "independent parts of them agree", True),
+        Assumption("noise bandwidth", noise.bandwidth, noise.bandwidth_origin, True),
+    )
+    first, later = replace(unchecked(plans[0]), assumptions=notes), map(unchecked, plans[1:])
+    spectra = _spectra(first) if plans[1:] else None
+    return [first] + [
+        _like_first(series, _spectra(series), first, spectra, warnings) for series in later
+    ]
 
 
 def scaled(scan: Scan, plan: Plan, noise: NoiseModel, warnings: list[str]) -> Series:

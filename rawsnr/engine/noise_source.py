@@ -1,10 +1,18 @@
 """Which noise measurement serves a raw run, and the check of b against a no-RF run."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
-from rawsnr.engine.noise_level import scaled
+from rawsnr.engine.estimated_noise import (
+    compare_with_measured,
+    estimate_scan_noise,
+    require_consent,
+    require_no_overrides,
+)
+from rawsnr.engine.noise_level import scaled, with_noise, with_own_estimate
+from rawsnr.engine.open_scan import OpenScan
 from rawsnr.engine.options import Options, Source
 from rawsnr.engine.result import NoiseResult
 from rawsnr.errors import RawSnrError, require
@@ -19,6 +27,7 @@ from rawsnr.noise.measure import (
     measure_own_noise,
 )
 from rawsnr.noise.model import load_noise
+from rawsnr.recon.series import Series
 from rawsnr.sampling.plan import make_plans
 from rawsnr.scan.header import Header
 from rawsnr.scan.model import Scan
@@ -59,7 +68,10 @@ def read_noise(
 def own_noise(
     scan: Scan, no_rf_lines: np.ndarray, required: bool, warnings: list[str]
 ) -> NoiseMeasurement | None:
-    """From the file's noise lines, or else from its volumes without RF."""
+    """From the file's noise lines, or else from its volumes without RF; None if it has neither.
+
+    Noise that is there but cannot be used is an error if it is `required`, and else a warning.
+    """
     try:
         measurement = measure_own_noise(scan)
         if measurement is None and len(no_rf_lines):
@@ -68,23 +80,56 @@ def own_noise(
             measurement.model.matched(scan.name, scan.n_channels, scan.channel_labels)
     except RawSnrError as error:
         if required:
-            raise
+            raise RawSnrError(
+                f"{error} Or take the noise from the image lines, with --estimate-noise."
+            ) from None
         warnings.append(f"The file's own noise is not used. {error}")
         return None
-    named = scan.header.noise_id if lacks_named_noise(scan) else ""
-    require(
-        measurement or not required,
-        f"{scan.name} has no noise lines, so its thermal noise is unknown"
-        + (f" (its header names measurement {named})" if named else "")
-        + ". Give --noise with a no-RF run, a raw file with noise lines, or a noise.npz. `rawsnr "
-        "recon` needs no noise.",
-    )
-    if measurement and named:
+    if lacks_named_noise(scan) and (measurement or required):
+        used = measurement.model.source if measurement else "An estimate from its image lines"
         warnings.append(
-            f"{scan.name} names measurement {named} as its noise dependency, which the file does "
-            f"not hold. {measurement.model.source} is used instead; --noise takes the named one."
+            f"{scan.name} names measurement {scan.header.noise_id} as its noise dependency, which "
+            f"the file does not hold. {used} is used instead; --noise takes the named one."
         )
     return measurement
+
+
+@dataclass(frozen=True, eq=False)
+class ScanNoise:
+    """The chosen series of a scan with their noise, and where that came from."""
+
+    series: list[Series]
+    measurement: NoiseMeasurement | None
+    compared: dict[str, object] | None = None  # measured noise, if an estimate took its place
+
+
+def noise_of_scan(
+    command: str,
+    opened: OpenScan,
+    given: NoiseMeasurement | None,
+    options: Options,
+    is_needed: bool,
+    warnings: list[str],
+) -> ScanNoise:
+    """The noise that the user gave, or else the file's own, or else an estimate if it is needed."""
+    scan, chosen = opened.scan, opened.is_chosen(options.series)
+    is_forced = options.estimate_noise and not (given and given.model.is_estimated)
+    measured = given or own_noise(scan, opened.no_rf_lines, is_needed and not is_forced, warnings)
+    measured = measured and with_overrides(measured, options, [] if is_forced else warnings)
+    if not is_forced and (measured or not is_needed):
+        if measured and measured.model.is_estimated:
+            require_consent(command, f"{measured.model.source} is an estimate", options)
+        every = with_noise(scan, opened.plans, measured.model if measured else None, warnings)
+        return ScanNoise(list(compress(every, chosen)), measured)
+    require_consent(command, f"{scan.name} has no noise lines", options)
+    if not measured:
+        require_no_overrides(scan.name, options)
+    plans = list(compress(opened.plans, chosen))
+    estimate = estimate_scan_noise(opened, plans[0], options)
+    warnings += estimate.model.warnings
+    series = with_own_estimate(scan, plans, estimate.model, warnings)
+    compared = compare_with_measured(series[0], measured.model, warnings) if measured else None
+    return ScanNoise(series, estimate, compared)
 
 
 def with_overrides(

@@ -60,13 +60,16 @@ class NoiseScale:
     """US: The noise's dwell time in µs, in place of the assumed one."""
     noise_bandwidth: float | None = None
     """B: The relative noise bandwidth, such as 0.79. Default: measured."""
+    estimate_noise: bool = False
+    """Take the noise from the image lines, even if the scan has noise lines. It is the default for
+    a scan with no other noise, except in kappa and pnc."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Reading(Reconstruction, NoiseScale, Counters):
     noise: Source | NoiseResult | np.ndarray | None = None
     """FILE: A no-RF run, a raw file with noise lines, a noise.npz or a covariance matrix; for image
-    runs, no-RF images. Default: the file's own noise."""
+    runs, no-RF images. Default: the file's noise lines, or an estimate from its image lines."""
     series: str | None = None
     """NAME: One of several series, such as echo-2."""
     calibration: Source | None = None

@@ -94,6 +94,7 @@ class Run:
                 "channels": series.scan.n_channels,
                 "flip_angle": series.scan.header.flip_angle,
                 "noise_source": series.noise and series.noise.source,
+                "noise_uncertainty": series.noise and series.noise.uncertainty,
                 "b": series.noise and series.b,
                 "kernel_from": calibration.source if calibration.unfolders else None,
                 "frequency_hz": self.frequency_hz,

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 
 import numpy as np
 
@@ -11,8 +10,7 @@ from rawsnr.engine.calibration import calibrated
 from rawsnr.engine.foreign_volumes import Membership, image_levels, sort_volumes
 from rawsnr.engine.ghost_reference import with_ghost_source
 from rawsnr.engine.image_runs import open_image_run
-from rawsnr.engine.noise_level import with_noise
-from rawsnr.engine.noise_source import compare_b, own_noise, read_noise, with_overrides
+from rawsnr.engine.noise_source import compare_b, noise_of_scan, read_noise
 from rawsnr.engine.open_scan import open_series
 from rawsnr.engine.options import Options, Source, described, listed, recorded
 from rawsnr.engine.result import Contents
@@ -154,6 +152,7 @@ def _require_no_raw_options(options: Options, method: Method) -> None:
     given += [
         name for name, value in vars(Reconstruction()).items() if getattr(options, name) != value
     ]
+    given += ["estimate_noise"] * options.estimate_noise
     for name in given + ["combine"] * (method.name != "rss"):
         flag = "--" + name.replace("_", "-")
         raise RawSnrError(f"{flag} applies to raw runs, not NIfTI. Leave it out.")
@@ -174,15 +173,13 @@ def _open_raw(
         shared = read_noise(options.noise, scans[0].scan, options, warnings)
     sources: list[_Opened] = []
     for opened in scans:
-        scan, chosen = opened.scan, opened.is_chosen(options.series)
+        scan = opened.scan
         require(
             options.channels in (None, scan.n_channels),
             f"{scan.name} has {scan.n_channels} channels, not {options.channels}. Leave out "
             "--channels, which is for NIfTI runs.",
         )
-        noise = shared or own_noise(scan, opened.no_rf_lines, needs_noise, warnings)
-        noise = noise and with_overrides(noise, options, warnings)
-        every = with_noise(scan, opened.plans, noise.model if noise else None, warnings)
+        noise = noise_of_scan(contents.command, opened, shared, options, needs_noise, warnings)
         series = [
             with_ghost_source(
                 replace(
@@ -193,11 +190,16 @@ def _open_raw(
                 options,
                 warnings,
             )
-            for each in compress(every, chosen)
+            for each in noise.series
         ]
         sources.append((series, opened.membership))
-        if noise is not None and "noise" not in contents.entries:
-            _record_noise(contents, noise, series[0])
+        # An estimate is the least certain source, so the summary states it before any other.
+        known = contents.entries.get("noise")
+        if noise.measurement and (
+            not known or (noise.measurement.model.is_estimated and not known["estimated"])
+        ):
+            _record_noise(contents, noise.measurement, series[0])
+            contents.entries["noise"]["measured"] = noise.compared
     return sources
 
 

@@ -26,6 +26,7 @@ class ImageNoise:
     unfolding: np.ndarray | None = None  # W, (voxel, channel, part × channel)
     shares: tuple[float, ...] = (1.0,)  # of the noise power, in each part of the lines that W takes
     full_variance: np.ndarray | None = None  # if W also combines: without folding, at unit gain
+    whitening_bias: float = 1.0  # N / (N − channels), if combines that whiten are to allow for it
 
     @cached_property
     def whitener(self) -> np.ndarray:

@@ -65,6 +65,15 @@ def measure_no_rf_volumes(scan: Scan, indices: np.ndarray) -> NoiseMeasurement:
     return _measure(scan, indices, f"{scan.name} (its no-RF volumes)", is_run=True)
 
 
+def holds_only_signal(scan: Scan) -> bool:
+    """Whether a scan has no noise lines and is no no-RF run, so that only an estimate is left."""
+    imaging = image_lines(scan.lines)
+    if not len(imaging) or scan.header.prescan or find_noise_lines(scan):
+        return False
+    imaging = _equally_shaped(scan, imaging[scan.lines["channels"][imaging] == scan.n_channels])
+    return _excess_at_centre(scan, imaging) is not None
+
+
 def measure_noise_file(scan: Scan, n_channels: int | None = None) -> NoiseMeasurement:
     """Noise from a no-RF run, or else from the noise lines of any raw file."""
     imaging = image_lines(scan.lines)
@@ -78,7 +87,8 @@ def measure_noise_file(scan: Scan, n_channels: int | None = None) -> NoiseMeasur
             found,
             f"{scan.name} has no noise lines, and is not a no-RF run: it holds signal (the centre "
             f"of k-space has {excess:.3g} times the power of the rest). Use a run with the "
-            "transmitter voltage at zero, or a file with noise lines.",
+            "transmitter voltage at zero, or a file with noise lines; or let `rawsnr noise` "
+            "estimate this scan's noise, and give its noise.npz.",
         )
     if found is None:
         raise RawSnrError(

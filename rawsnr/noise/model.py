@@ -32,10 +32,24 @@ class NoiseModel:
     warnings: tuple[str, ...] = ()
     dwell_assumed: bool = False
     tilt: np.ndarray | None = None  # a factor on the power at FREQUENCIES; None if it is symmetric
+    estimate_uncertainty: float | None = None  # of SNR₀, if it was estimated from image lines
 
     @property
     def n_channels(self) -> int:
         return len(self.covariance)
+
+    @property
+    def is_estimated(self) -> bool:
+        return self.estimate_uncertainty is not None
+
+    @property
+    def uncertainty(self) -> float:
+        """The relative standard error that this noise gives SNR₀."""
+        return self.estimate_uncertainty or self._sd_uncertainty
+
+    @property
+    def _sd_uncertainty(self) -> float:
+        return float(0.5 / np.sqrt(self.n_samples * min(self.bandwidth, 1)))
 
     @property
     def whitening_bias(self) -> float:
@@ -101,8 +115,10 @@ class NoiseModel:
             "b": None,
             "mean_correlation": pairs.mean() if len(pairs) else None,
             "max_correlation": pairs.max() if len(pairs) else None,
-            "sd_uncertainty": 0.5 / np.sqrt(self.n_samples * min(self.bandwidth, 1)),
+            "sd_uncertainty": self._sd_uncertainty,
             "whitening_bias": self.whitening_bias,
+            "estimated": self.is_estimated,
+            "uncertainty": None if self.n_samples == EXACT else self.uncertainty,
         }
 
     def save(self, path: Path) -> None:
@@ -116,6 +132,7 @@ class NoiseModel:
             bandwidth=self.bandwidth,
             filter_shape=self.filter_shape,
             tilt=np.ones(len(FREQUENCIES)) if self.tilt is None else self.tilt,
+            estimate_uncertainty=self.estimate_uncertainty or 0.0,
             samples=self.n_samples,
             line_samples=self.line_samples,
             dwell_origin=self.dwell_origin,
@@ -161,6 +178,7 @@ def load_noise(path: PathLike) -> NoiseModel:
             bandwidth=float(arrays["bandwidth"]),
             filter_shape=shape,
             tilt=None if tilt is None or np.all(tilt == 1) else tilt,
+            estimate_uncertainty=float(arrays.get("estimate_uncertainty", 0)) or None,
             n_samples=int(arrays["samples"]),
             line_samples=int(arrays["line_samples"]),
             source=str(path),
@@ -177,6 +195,7 @@ def load_noise(path: PathLike) -> NoiseModel:
             and np.isfinite(model.filter_shape).all()
             and (tilt is None or bool(np.all((tilt > 0) & (tilt < np.inf))))
             and model.n_samples > model.n_channels
+            and 0 < model.uncertainty < 1
         )
     except (ValueError, TypeError, OverflowError):
         valid = False

@@ -250,11 +250,14 @@ class Series:
         if self.covariance is None:
             return None
         gain = np.repeat(self.column_gains[excitation], self.plan.phase_axis.size)
+        # An estimate may rest on few samples, and its user has no way to supply more.
+        bias = self.noise.whitening_bias if self.noise and self.noise.is_estimated else 1.0
+        noise = ImageNoise(self.covariance, gain, whitening_bias=bias)
         if not split:
-            return ImageNoise(self.covariance, gain)
+            return noise
         source = self.sources[excitation]
         shares = source.frames.noise_shares(len(source.readout.phase)).reshape(-1, 2).sum(axis=0)
-        return ImageNoise(self.covariance, gain, shares=tuple(shares / shares.sum()))
+        return replace(noise, shares=tuple(shares / shares.sum()))
 
     def slices(self, workers: Workers, replicas: int = 0) -> list[Slice]:
         """In order of position; or so many draws of their noise. A slab is transformed here."""

@@ -41,7 +41,7 @@ _GRAVE = {
 def answer(summary: Summary, limits: list[dict[str, Any]]) -> dict[str, Any]:
     """`limits` has the shares of the variance, for each region and series that has them."""
     shown = limits[:_MOST_LIMITS]
-    text = [findings.headline(summary)]
+    text = [findings.headline(summary), findings.noise_origin(summary)]
     text += [limit_sentences.verdict(summary, each, len(summary["regions"]) > 1) for each in shown]
     if len(limits) > len(shown):
         text.append(f"summary.json has the figures of {len(limits) - len(shown)} more.")

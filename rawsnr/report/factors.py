@@ -25,12 +25,15 @@ def provenance(summary: Summary) -> list[Table]:
 
 def _factors(summary: Summary) -> Table:
     noise: dict[str, Any] = summary["noise"] or {}
+    uncertainty = noise["uncertainty"] if noise.get("estimated") else None
+    corrected = "corrected" if uncertainty else "not corrected"
     dwell, imaging = noise.get("dwell_us"), noise.get("imaging_dwell_us")
     rows = [
         ["Channels", noise.get("channels"), noise.get("source")],
         ["Noise samples N", noise.get("samples"), "per channel, or voxels of no-RF images"],
         ["Uncertainty of a channel's SD", noise.get("sd_uncertainty"), "from N; a fraction"],
-        ["Whitening bias", noise.get("whitening_bias"), "N / (N − channels); not corrected"],
+        ["Whitening bias", noise.get("whitening_bias"), f"N / (N − channels); {corrected}"],
+        ["Uncertainty of SNR₀", uncertainty, "of the estimate, one standard error; a fraction"],
         ["Noise dwell time (µs)", dwell, noise.get("dwell_origin")],
         ["Imaging dwell time (µs)", imaging, "the scan's header"],
         ["Dwell scaling of Ψ", dwell / imaging if dwell and imaging else None, "their ratio"],

@@ -17,6 +17,30 @@ def headline(summary: Summary) -> str:
     return _BY_COMMAND.get(summary["command"], lambda _: "")(summary)
 
 
+def noise_origin(summary: Summary) -> str:
+    """Where the noise is an estimate: that it is one, and how good. Otherwise empty."""
+    noise = summary["noise"]
+    if not noise or not noise.get("estimated"):
+        return ""
+    uncertainty = (
+        max(run["noise_uncertainty"] for run in summary.get("runs", []))
+        if "runs" in summary
+        else noise["uncertainty"]
+    )
+    text = (
+        "The noise was not measured apart, but estimated from the parts of the scan that hold no "
+        f"signal. That leaves SNR₀ uncertain by {uncertainty:.1%} (one standard error)."
+    )
+    if measured := noise.get("measured"):
+        ratio, dwell = measured["estimated_over_measured_sd"], measured["implied_dwell_us"]
+        text += f" The estimated SD is {ratio:.3f} times that of the measured noise"
+        if dwell:
+            text += f", whose dwell time would have to be {dwell:.3g} µs for them to be equal; "
+            text += f"{measured['dwell_us']:g} µs was taken"
+        text += "."
+    return text
+
+
 def _figures(values: dict[str, Any]) -> str:
     known = [
         f"{name} is {number(value, 3)}" for name, value in values.items() if value is not None

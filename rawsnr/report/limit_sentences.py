@@ -101,7 +101,8 @@ def next_step(limit: Limit) -> str:
     """The further scan that would settle what is left open."""
     if limit["limit"] is None:
         return {
-            "no noise": "A no-RF run, given with --noise, would measure the thermal noise.",
+            "no noise": "A no-RF run, given with --noise, would measure the thermal noise, and "
+            "--estimate-noise would take it from the run itself.",
             "images": "A second run at a low flip angle would split the noise.",
             "noise floor": "A no-RF run, given with --noise, would correct for the floor.",
         }.get(limit["reason"], "")

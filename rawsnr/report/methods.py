@@ -18,7 +18,7 @@ def methods(summary: Summary) -> str:
     sentences = [f"{opening} with rawsnr {summary['rawsnr']}."]
     if runs:
         sentences += _for_each_run(runs, lambda run: reconstruction(summary, run))
-    if command not in _IMAGES_ONLY:
+    if command not in _IMAGES_ONLY or (summary["noise"] or {}).get("estimated"):
         sentences += _noise(summary)
     if runs:
         sentences += _for_each_run(runs, lambda run: _time(summary, run))
@@ -50,6 +50,11 @@ def _noise(summary: Summary) -> Iterator[str]:
     sources = {run.get("noise_source") for run in summary.get("runs", [])}
     how = f"estimated from {noise['samples']} noise samples per channel"
     how = "estimated for each run" if len(sources) > 1 else how if noise["samples"] else "given"
+    if noise.get("estimated"):
+        how = (
+            "estimated from the image lines themselves, in the parts of position and k-space that "
+            f"held no signal (standard error of SNR₀ {noise['uncertainty']:.1%})"
+        )
     bandwidth = f"The receiver's relative noise bandwidth was {number(noise['bandwidth'], 3)}"
     yield f"The channels' noise covariance was {how}."
     yield f"{bandwidth}{' in the first run' * (len(sources) > 1)}."

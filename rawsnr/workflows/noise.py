@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rawsnr.engine.noise_source import compare_b, read_noise, with_overrides
+from rawsnr.engine.noise_source import compare_b, noise_of_scan, read_noise, with_overrides
+from rawsnr.engine.open_scan import open_series
 from rawsnr.engine.options import NoiseScale, Opening, Options, Source, described, recorded
 from rawsnr.engine.result import Contents, NoiseResult
+from rawsnr.errors import require
 from rawsnr.io.detect import RAW_KINDS, file_kind
+from rawsnr.noise.measure import holds_only_signal
 from rawsnr.option import narrowed, takes
 from rawsnr.scan.model import Scan
 
@@ -20,18 +23,30 @@ class NoiseSettings(NoiseScale, Opening):
 
 @takes(NoiseSettings)
 def estimate_noise(settings: NoiseSettings) -> NoiseResult:
-    """Ψ₀ and the receiver's bandwidth, from a no-RF run or from a file's noise lines."""
+    """Ψ₀ and the receiver's bandwidth: from a no-RF run, from noise lines, or from image lines."""
     scan, options = settings.scan, narrowed(settings, Options)
     contents = Contents("noise", [described(scan)], recorded(settings))
     if not isinstance(scan, Scan) and file_kind(scan) in RAW_KINDS:
         scan = settings.open(scan)
-    warnings = contents.warnings
-    measurement = with_overrides(read_noise(scan, None, options, warnings), options, warnings)
+    warnings, compared = contents.warnings, None
+    if isinstance(scan, Scan) and (options.estimate_noise or holds_only_signal(scan)):
+        noise = noise_of_scan(
+            "noise", open_series(scan, options, warnings), None, options, True, warnings
+        )
+        assert noise.measurement is not None
+        measurement, compared = noise.measurement, noise.compared
+    else:
+        require(
+            not options.estimate_noise,
+            f"{scan} is no raw scan, so it has no image lines. Leave out --estimate-noise.",
+        )
+        measurement = with_overrides(read_noise(scan, None, options, warnings), options, warnings)
     model = measurement.model
     derived, measured = compare_b(measurement, warnings) or (None, None)
     contents.entries["noise"] = model.summary() | {
         "b": derived,
         "b_measured": measured,
+        "measured": compared,
         "labels": model.labels,
         "channel_sd": np.sqrt(model.covariance.diagonal().real / 2),
         "dead_channels": measurement.dead_channels,

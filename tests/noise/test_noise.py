@@ -91,7 +91,6 @@ def test_a_singular_covariance_gives_the_snr_of_the_other_channels(
 
 def test_unusable_noise_is_refused_by_cause(simulate, refusal, results):
     run = simulate(noise="none").path
-    assert "has no noise lines" in refusal("snr", run)
     assert "8 channels, but" in refusal("snr", run, "--noise", simulate(channels=8).path)
     for snr in (180, 5):
         signal = simulate(noise="none", snr=snr, volumes=4).path

@@ -34,7 +34,7 @@ def test_only_the_prescan_was_converted(path, expected, results, refusal, tmp_pa
     with editing.mrd(path) as groups:
         del groups["prescan"]
     assert "only the prescan" in refusal("snr", prescan)
-    assert "no noise lines" in refusal("snr", path)
+    assert results("snr", path).summary["noise"]["estimated"]
     assert np.array_equal(results("snr", path, "--noise", prescan)["snr0"], expected)
 
 
