@@ -103,8 +103,8 @@ def scan(sequence, folder, size=24, depth=1, three_d=False, ghost=0.0, snr=200.0
     covariance = random_covariance(random, CHANNELS) * 1e-11  # at 1 µs
     signal = spins[..., None] * np.exp((1 + 2j) * along) * snr * 4e-7
     voxel = FOV / size
-    # Pulseq's +y opposes the phase axis of the maps.
-    points = np.stack([x * voxel, -y * voxel, z * THICKNESS * three_d], axis=-1)
+    # Pulseq's autoLabel.m negates all three axes for Siemens; the real gre_labels bears out x and y.
+    points = -np.stack([x * voxel, y * voxel, z * THICKNESS * three_d], axis=-1)
     lines, first, cache, place, gain = [], 0, {}, 0, 0
     for number in sequence.block_events:
         block = sequence.get_block(number)
@@ -114,7 +114,7 @@ def scan(sequence, folder, size=24, depth=1, three_d=False, ghost=0.0, snr=200.0
                 if block.rf is None
                 else np.sin(2 * np.pi * abs(np.trapezoid(block.rf.signal, block.rf.t))) / 0.5
             )
-            place = depth // 2 + (
+            place = (depth - 1) // 2 - (
                 round(block.rf.freq_offset / block.gz.amplitude / THICKNESS) if gain else 0
             )
         if block.adc is not None:

@@ -31,15 +31,21 @@ from rawsnr.scan.trajectory import Paths
 _TICK_S = 1e-4
 _SILENT_AFTER_S = 1.0  # no transverse signal outlasts this under an imaging sequence's gradients
 _LABELS = {"ECO": "echo", "SET": "set", "PHS": "phase", "REP": "repetition", "AVG": "average"}
-# On Siemens, +y opposes the header's phase direction: that puts air bubbles in front. With x
-# along the readout and z along the slice normal, the three are then right-handed.
-_SIEMENS_SIGNS = np.array([1, -1, 1])
+# Pulseq's x, y and z oppose the header's read, phase and slice directions; see docs/pulseq.md.
+_SIEMENS_SIGNS = "---"
 
 
-def with_sequence(scan: Scan, given: Sequence[Path], strict: bool, unencoded: bool = False) -> Scan:
+def with_sequence(
+    scan: Scan,
+    given: Sequence[Path],
+    strict: bool,
+    unencoded: bool = False,
+    signs: str | None = None,
+) -> Scan:
     """The scan as its sequence describes it, if that is found.
 
     With `unencoded`, it is meant to have no phase encoding, and its lines become navigators.
+    `signs`, such as "---", states whether x, y and z run with the header's directions or against.
     """
     path = find_sequence(scan, given, strict)
     if path is None:
@@ -66,7 +72,7 @@ def with_sequence(scan: Scan, given: Sequence[Path], strict: bool, unencoded: bo
             # Files before version 1.4 may state millimetres.
             fov = np.where(fov > 0, fov * (1000 if fov.max() < 2 else 1), scan.header.fov_mm)
             thickness = 1000 * float(np.ravel(blocks.definitions.get("SliceThickness", 0.0))[0])
-            described = _Description(scan, records[~added], playback, n_adcs)
+            described = _Description(scan, records[~added], playback, n_adcs, signs)
             result = described.scan(fov, thickness, unencoded)
     except RawSnrError:
         raise
@@ -96,7 +102,11 @@ def _count_adcs(playback: Playback, records: np.ndarray) -> int:
 
 
 class _Description:
-    def __init__(self, scan: Scan, records: np.ndarray, playback: Playback, n_adcs: int) -> None:
+    def __init__(
+        self, scan: Scan, records: np.ndarray, playback: Playback, n_adcs: int, signs: str | None
+    ) -> None:
+        self._signs_stated = signs is not None
+        self._signs = signs or (_SIEMENS_SIGNS if scan.header.siemens else "+++")
         self._scan, self._records, self._playback, self._n_adcs = scan, records, playback, n_adcs
         self._header = replace(
             scan.header,
@@ -155,6 +165,14 @@ class _Description:
             paths=tuple(self._paths.found),
             complete=count == len(playback.window),
             warnings=(*self._scan.warnings, *self._warnings),
+            assumptions=(
+                *self._scan.assumptions,
+                Assumption(
+                    "pulseq_signs",
+                    self._signs,
+                    "the user" if self._signs_stated else "Pulseq's default",
+                ),
+            ),
         )
 
     def _label(self, name: str, adc: np.ndarray) -> np.ndarray:
@@ -220,7 +238,7 @@ class _Description:
         playback, pieces = self._playback, readouts.pieces
         used = np.flatnonzero(lines["kind"] < Kind.NOISE)
         own, adc, piece = lines[used], readouts.adc[used], readouts.piece[used]
-        signs = _SIEMENS_SIGNS if self._header.siemens else np.ones(3, int)
+        signs = np.array([1 if sign == "+" else -1 for sign in self._signs])
         pulses = playback.pulses[playback.excitation[adc]]
         middle = np.array([w.k[(c.start + c.stop) // 2] for w, c in pieces])[piece]
         k = (playback.k[adc] + middle) * signs
@@ -300,7 +318,7 @@ class _Description:
             tr_ms=round(1000 * float(np.median(np.diff(times))), 3) if len(times) > 1 else None,
             flip_angle=round(float(pulses["flip"].max()), 1),
         )
-        self._warn(n_slices > 1 or bool(partitions.step), pieces[piece[lead]][0].is_shifted)
+        self._warn(pieces[piece[lead]][0].is_shifted)
 
     def _check_scales(self, readout: int, spared: int | None) -> None:
         """The scanner can scale each gradient, and the hash does not show it."""
@@ -324,12 +342,13 @@ class _Description:
             self._placements[number] = Placement(centre, directions, 0.0)
         return numbers
 
-    def _warn(self, has_depth: bool, is_shifted: bool) -> None:
+    def _warn(self, is_shifted: bool) -> None:
         name = self._scan.name
-        if self._header.siemens:
+        if self._header.siemens and not self._signs_stated:
             self._warnings.append(
-                f"{name}: no scan proves the sign of Pulseq's x{' and z' * has_depth} on Siemens "
-                "scanners, so confirm it once with a marker. That of y is known."
+                f"{name}: Pulseq's x, y and z are taken to oppose the scanner's axes, as they do "
+                "by default. A site can change that, so check it once with a marker, and then "
+                "state it with --assume pulseq_signs=---."
             )
         if is_shifted:
             self._warnings.append(

@@ -91,7 +91,7 @@ def test_air_is_in_front(real_file, name):
     smooth = ndimage.gaussian_filter(image, 1)
     points = np.argwhere(smooth > 0.3 * np.percentile(smooth, 95))  # y counts from the front
     if "dicom" in name:  # a bottle on its side: the level edge is the one that is not tilted
-        columns = [points[points[:, 0] == x, 1] for x in range(110, 190)]
+        columns = [points[points[:, 0] == x, 1] for x in range(67, 147)]
         front, back = (np.ptp([end(each) for each in columns]) for end in (np.min, np.max))
         assert front <= 1 < back
     else:  # a round phantom: the bubble cuts its circle short
@@ -122,12 +122,18 @@ def test_refusals_name_their_cause(scan, alone, refusal, name, with_sequence, wi
     assert without in message and "--seq" in message and "damaged" not in message
 
 
-@pytest.mark.parametrize("name", ["gre", "gre_labels", "gre_short_protocol", "gre_dicom"])
-def test_a_plain_gradient_echo_differs_only_by_a_mirror(scan, alone, name):
+@pytest.mark.parametrize("name", ["gre", "gre_short_protocol", "gre_dicom"])
+def test_a_plain_gradient_echo_differs_only_by_mirrors(scan, alone, name):
     (true,), (plain,) = images(scan(name)), images(alone(name))
-    axis = 0 if name == "gre_labels" else 1  # its rows descend, and its lines are flagged reversed
     assert plain.shape == (256, 256)
-    assert correlation(np.roll(np.flip(plain, axis), 1, axis), true) > 0.9999
+    assert correlation(np.roll(np.flip(plain), 1, (0, 1)), true) > 0.9999
+
+
+def test_a_scan_that_is_labelled_for_the_scanner_has_its_left_and_right(scan, alone):
+    """Its rows descend and its lines are flagged reversed, which is Pulseq's cure for the swaps."""
+    true, plain = map(rawsnr.reconstruct, (scan("gre_labels"), alone("gre_labels")))
+    assert true.affines["mean"][:, :2] == approx(plain.affines["mean"][:, :2], abs=1e-3)
+    assert correlation(true.maps["mean"], plain.maps["mean"]) > 0.9999
 
 
 def test_the_sequence_gives_the_timing(scan):
