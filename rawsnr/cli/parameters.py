@@ -93,10 +93,24 @@ def _masks(texts: list[str]) -> dict[str, str]:
     return named(texts, name_of, "--mask")
 
 
+def _facts(texts: list[str]) -> dict[str, str]:
+    facts: dict[str, str] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        require(equals, f"--assume cannot be {text!r}. Write NAME=VALUE, as in --assume tr=2.")
+        require(
+            name not in facts,
+            f"--assume {name} is given twice. Give it once; several values go as in te=14,38.",
+        )
+        facts[name] = value
+    return facts
+
+
 _SPELLINGS: dict[str, tuple[str, Any, Callable[[Any], Any]]] = {
     "jobs": ("--jobs -j", None, int),
     "executor": ("--scheduler", None, str),
     "masks": ("--mask", None, _masks),
+    "assume": ("", list[str], _facts),
     "isfnr": ("", None, _number_or_path),
     "voxels": (
         "--voxel",

@@ -60,7 +60,7 @@ def calibrated(runs: list[Run], options: Options, warnings: list[str]) -> list[R
 
 def _given_donors(source: Source, options: Options, warnings: list[str]) -> list[Series]:
     """With the noise that the run would take itself, so that its kernel is the same."""
-    opened = open_series(options.open(source), replace(options, discard=None), warnings)
+    opened = open_series(options.open_calibration(source), replace(options, discard=None), warnings)
     noise = (
         None if options.noise is not None else own_noise(opened.scan, opened.no_rf_lines, False, [])
     )

@@ -6,7 +6,6 @@ import numpy as np
 
 from rawsnr.engine.options import Options, Source
 from rawsnr.errors import require
-from rawsnr.io.raw import read_headers, with_own_sequence
 from rawsnr.recon.navigator_ghost import fit_line
 from rawsnr.recon.readout import build_readout
 from rawsnr.recon.series import Series
@@ -36,8 +35,7 @@ def with_ghost_source(series: Series, options: Options, warnings: list[str]) -> 
 
 def _from_reference(series: Series, source: Source, options: Options) -> Series:
     require(series.plan.is_epi, f"{series.name} is not EPI. Leave out --ghost-reference.")
-    if not isinstance(source, Scan):
-        source = with_own_sequence(read_headers(source), options.seq, strict=False, unencoded=True)
+    source = options.open_aside(source, unencoded=True)
     require(
         not source.header.unsupported or source.paths,
         f"{source.name} holds {source.header.unsupported} data, and is no ghost reference.",

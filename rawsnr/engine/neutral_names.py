@@ -12,12 +12,11 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from rawsnr.combine.methods import resolve
-from rawsnr.engine.options import Combining, Source, listed, name_of
+from rawsnr.engine.options import Combining, listed, name_of
 from rawsnr.engine.result import Contents, NoiseResult
 from rawsnr.errors import RawSnrError
 from rawsnr.io.alias import Alias
 from rawsnr.io.detect import RAW_KINDS, file_kind
-from rawsnr.io.raw import read_headers, with_own_sequence
 from rawsnr.noise.known import read_matrix
 from rawsnr.noise.measure import NoiseMeasurement
 from rawsnr.noise.model import load_noise
@@ -57,9 +56,11 @@ class NeutralNames:
             "confounds": self._files(given.confounds, "confounds"),
         }
         if given.calibration is not None:
-            changes["calibration"] = self.scan(given.open(given.calibration), "[calibration file]")
+            changes["calibration"] = self.scan(
+                given.open_calibration(given.calibration), "[calibration file]"
+            )
         if given.ghost_reference is not None:
-            reference = _opened_aside(given.ghost_reference, given, unencoded=True)
+            reference = given.open_aside(given.ghost_reference, unencoded=True)
             changes["ghost_reference"] = self.scan(reference, "[ghost reference file]")
         combine = given.combine
         if isinstance(combine, str | os.PathLike) and resolve(combine).stored is not None:
@@ -102,7 +103,7 @@ class NeutralNames:
                 return self._file(source, name)
         elif not isinstance(source, Scan):
             return source
-        return self.scan(_opened_aside(source, given), name)
+        return self.scan(given.open_aside(source), name)
 
     def _measured(self, measurement: NoiseMeasurement, name: str) -> NoiseResult:
         """Its warnings read 'source: message', with the file that was measured as the source."""
@@ -128,13 +129,6 @@ def _message(warning: str) -> str:
 
 def _is_path(source: object) -> bool:
     return isinstance(source, str | os.PathLike)
-
-
-def _opened_aside(source: Source, given: Combining, unencoded: bool = False) -> Scan:
-    """A scan that serves the run: --measurement is not meant for it, and --seq need not be."""
-    if isinstance(source, Scan):
-        return source
-    return with_own_sequence(read_headers(source), given.seq, strict=False, unencoded=unencoded)
 
 
 def _renamed(scan: Scan, name: str) -> Scan:

@@ -17,7 +17,6 @@ from rawsnr.engine.options import Options, Source
 from rawsnr.engine.result import NoiseResult
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import RAW_KINDS, file_kind
-from rawsnr.io.raw import read_headers, with_own_sequence
 from rawsnr.noise.known import known_noise, read_matrix
 from rawsnr.noise.measure import (
     NoiseMeasurement,
@@ -59,7 +58,7 @@ def read_noise(
             return known_noise(found[0], str(source), dwell_us or found[1], header)
         if kind == "npz":
             return NoiseMeasurement(load_noise(source))
-        source = with_own_sequence(read_headers(source), options.seq, strict=False)
+        source = options.open_aside(source)
     source = without_padding(source)
     warnings += source.warnings
     return measure_noise_file(source, scan.n_channels if scan else None)

@@ -6,6 +6,7 @@ import numpy as np
 
 from rawsnr.engine.foreign_volumes import Membership, raw_levels, sort_volumes
 from rawsnr.engine.options import Options
+from rawsnr.engine.stated_facts import plans_as_stated
 from rawsnr.errors import require
 from rawsnr.sampling.evidence import checked_sampling
 from rawsnr.sampling.plain_reading import read_plainly
@@ -52,4 +53,4 @@ def open_series(scan: Scan, options: Options, warnings: list[str]) -> OpenScan:
         first = plans[0].excitations[0].frames
         if len(counted) and (0 in membership.no_rf or not first.has_navigators):
             plans = make_plans(scan, options.averages, options.repeats, [], int(counted[0]))
-    return OpenScan(scan, plans, membership)
+    return OpenScan(scan, plans_as_stated(scan, plans, warnings), membership)

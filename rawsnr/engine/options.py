@@ -13,11 +13,12 @@ from rawsnr.engine.result import NoiseResult
 from rawsnr.errors import require
 from rawsnr.io.alias import Alias
 from rawsnr.io.detect import PathLike
-from rawsnr.io.raw import Sequences, open_scan
+from rawsnr.io.raw import Sequences, read_headers, with_own_sequence
 from rawsnr.option import require_count
 from rawsnr.recon.options import Reconstruction
 from rawsnr.runtime.parallel import Progress, Workers
-from rawsnr.scan.model import Scan
+from rawsnr.scan.facts import Assume, Facts
+from rawsnr.scan.model import Scan, with_facts
 
 if TYPE_CHECKING:
     from rawsnr.combine.methods import Combine
@@ -39,11 +40,37 @@ class Opening:
     """N: Which measurement or HDF5 group. Default: the last with images."""
     seq: Sequences = None
     """FILE: The Pulseq sequence; repeatable. Default: the .seq beside the scan with its hash."""
+    assume: Assume = None
+    """NAME=VALUE: A fact that the file does not prove; repeatable: tr (s), te (ms), flip_angle,
+    phase_encoding (j or j-), fov_shift, contrasts or pulseq_signs (such as ---)."""
+
+    @property
+    def facts(self) -> Facts:
+        return Facts.parse(self.assume)
 
     def open(self, source: Source) -> Scan:
+        """A run, with all that the user has stated."""
+        return with_facts(self.read(source), self.facts)
+
+    def read(self, source: Source) -> Scan:
+        """A run with its sequence, before it is given the other facts."""
+        signs = self.facts.pulseq_signs
         if isinstance(source, Scan):
             return source
-        return open_scan(source, measurement=self.measurement, seq=self.seq)
+        return with_own_sequence(read_headers(source, self.measurement), self.seq, signs=signs)
+
+    def open_calibration(self, source: Source) -> Scan:
+        """It is encoded as the runs are, but its times and flip angle may be its own."""
+        facts = self.facts
+        shared = Facts(fov_shift=facts.fov_shift, pulseq_signs=facts.pulseq_signs)
+        return with_facts(self.read(source), shared)
+
+    def open_aside(self, source: Source, unencoded: bool = False) -> Scan:
+        """A scan that serves the run: --measurement is not meant for it, and --seq need not be."""
+        if isinstance(source, Scan):
+            return source
+        signs = self.facts.pulseq_signs
+        return with_own_sequence(read_headers(source), self.seq, False, unencoded, signs)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

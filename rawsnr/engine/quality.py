@@ -43,7 +43,10 @@ def fbirn_measures(
         | fbirn.ghost_measures(high.raw["mean"], found, phase_axis)
     )
     if run.grid.tr_s is None:
-        study.warnings.append(f"{run.name} states no TR, so the spectrum is in cycles per volume.")
+        study.warnings.append(
+            f"{run.name} states no TR, so the spectrum is in cycles per volume. "
+            "--assume tr=SECONDS gives it in Hz."
+        )
     if len(spiking := measures["spiking_volumes"]):
         study.warnings.append(
             f"{run.name}: the background spikes in volumes {', '.join(map(str, spiking[:10]))}"

@@ -83,6 +83,9 @@ class Run:
             "assumptions": [asdict(note) for note in notes],
         }
         if isinstance(self.source, ImageSeries):
+            facts = self.source.facts
+            stated = {"te_ms": facts.te, "flip_angle": facts.flip_angle}
+            entry |= {key: values[0] for key, values in stated.items() if values}
             return entry | self.grid.summary() | {"volumes": self.source.n_volumes}
         series = self.source
         calibration = series.calibration
@@ -92,7 +95,6 @@ class Run:
             | calibration.summary
             | {
                 "channels": series.scan.n_channels,
-                "flip_angle": series.scan.header.flip_angle,
                 "noise_source": series.noise and series.noise.source,
                 "noise_uncertainty": series.noise and series.noise.uncertainty,
                 "b": series.noise and series.b,

@@ -1,4 +1,4 @@
-"""The BIDS fields that a raw run proves."""
+"""The BIDS fields that a raw run proves, or that the user has stated."""
 
 from typing import Any
 
@@ -7,26 +7,38 @@ import numpy as np
 from rawsnr.engine.run import Run
 from rawsnr.errors import require
 
+_SUPPLIED_BY = {
+    "EchoTime": "te=MS",
+    "FlipAngle": "flip_angle=DEGREES",
+    "PhaseEncodingDirection": "phase_encoding=j (or j-)",
+}
+
 
 def sidecar(run: Run, warnings: list[str]) -> dict[str, Any]:
     plan, header = run.series.plan, run.series.scan.header
     require(
         run.grid.tr_s,
-        f"{run.name} has neither a TR nor time stamps, and BIDS requires the time per volume. Use "
-        "`rawsnr recon`.",
+        f"{run.name} has neither a TR nor time stamps, and BIDS requires the time per volume. "
+        "State it with --assume tr=SECONDS, or use `rawsnr recon`.",
     )
     wanted = {
         "RepetitionTime": run.grid.tr_s,
         "EchoTime": plan.te_ms and plan.te_ms / 1e3,
-        "FlipAngle": header.flip_angle or None,
+        "FlipAngle": plan.flip_angle or None,
         "DwellTime": plan.dwell_us / 1e6 if plan.dwell_us > 0 else None,
         "MRAcquisitionType": "3D" if plan.is_3d else "2D",
         "ParallelReductionFactorInPlane": plan.lattice.rows,
     } | (_of_epi(run) if plan.is_epi else {})
     if missing := [name for name, value in wanted.items() if value is None]:
+        options = " ".join(
+            f"--assume {_SUPPLIED_BY[key]}" for key in missing if key in _SUPPLIED_BY
+        )
+        remedies = [f"state them with {options}"] * bool(options)
+        if set(missing) - set(_SUPPLIED_BY):
+            remedies.append(f"add {'the others' if options else 'them'} from the protocol")
         warnings.append(
             f"{run.name} does not prove {', '.join(missing)}, which the sidecar leaves out. If a "
-            "pipeline needs them, add them from the protocol."
+            f"pipeline needs them, {', and '.join(remedies)}."
         )
     optional = {
         "Manufacturer": "Siemens" if header.siemens else None,
@@ -52,7 +64,7 @@ def _of_epi(run: Run) -> dict[str, Any]:
     fields: dict[str, Any] = {
         "EffectiveEchoSpacing": spacing,
         "TotalReadoutTime": spacing and spacing * (axis.size - 1),
-        "PhaseEncodingDirection": "j" if is_proven else None,
+        "PhaseEncodingDirection": series.scan.facts.phase_encoding or ("j" if is_proven else None),
     }
     if not plan.is_3d and (frames.shots is None or frames.shots.per_volume == 1):
         times = series.slice_times

@@ -15,6 +15,7 @@ from rawsnr.engine.open_scan import open_series
 from rawsnr.engine.options import Options, Source, described, listed, recorded
 from rawsnr.engine.result import Contents
 from rawsnr.engine.run import Run, make_design
+from rawsnr.engine.stated_facts import facts_of_runs, image_as_stated
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import file_kind
 from rawsnr.io.images import ImageSeries
@@ -22,7 +23,7 @@ from rawsnr.noise.measure import NoiseMeasurement
 from rawsnr.option import narrowed
 from rawsnr.recon.options import Reconstruction
 from rawsnr.recon.series import Series
-from rawsnr.scan.model import Scan
+from rawsnr.scan.model import Scan, with_facts
 
 _Opened = tuple[Sequence[Series | ImageSeries], Membership]
 _RAW_ONLY = (
@@ -119,7 +120,7 @@ def open_study(
                 f"{contents.inputs[is_nifti.index(False)]} is not. Give all runs in one form."
             )
         _require_no_raw_options(options, method)
-        sources = [_open_image(name, options, contents.warnings) for name in contents.inputs]
+        sources = _open_images(options, contents)
     else:
         sources = _open_raw(
             inputs,
@@ -158,16 +159,26 @@ def _require_no_raw_options(options: Options, method: Method) -> None:
         raise RawSnrError(f"{flag} applies to raw runs, not NIfTI. Leave it out.")
 
 
-def _open_image(name: str, options: Options, warnings: list[str]) -> _Opened:
-    run = open_image_run(name, warnings)
-    return [run], sort_volumes(name, *image_levels(run), options.discard, warnings)
+def _open_images(options: Options, contents: Contents) -> list[_Opened]:
+    warnings, facts = contents.warnings, options.facts
+    images = [open_image_run(name, warnings) for name in contents.inputs]
+    stated = facts_of_runs(facts, contents.command, images, None)
+    return [
+        (
+            [image_as_stated(image, of_run, warnings)],
+            sort_volumes(name, *image_levels(image), options.discard, warnings),
+        )
+        for name, image, of_run in zip(contents.inputs, images, stated, strict=True)
+    ]
 
 
 def _open_raw(
     inputs: Sequence[Source], options: Options, needs_noise: bool, contents: Contents
 ) -> list[_Opened]:
     warnings = contents.warnings
-    scans = [open_series(options.open(source), options, warnings) for source in inputs]
+    runs = [options.read(source) for source in inputs]
+    stated = facts_of_runs(options.facts, contents.command, runs, options.repeats)
+    scans = [open_series(scan, options, warnings) for scan in map(with_facts, runs, stated)]
     shared = None
     if options.noise is not None:
         shared = read_noise(options.noise, scans[0].scan, options, warnings)

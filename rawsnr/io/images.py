@@ -1,7 +1,7 @@
 """Image runs and masks in any format that nibabel reads, a volume at a time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from rawsnr.grid import Grid
 from rawsnr.io.detect import PathLike, file_kind
 from rawsnr.io.image_formats import damage_explained, open_stored
 from rawsnr.scan.assumption import Assumption
+from rawsnr.scan.facts import Facts
 
 MAX_VOLUME_VOXELS = 2**30
 _MOST_EXPANSION = 1100  # of gzip
@@ -28,6 +29,7 @@ class ImageSeries:
     assumptions: tuple[Assumption, ...] = ()
     wrap: float = 0.0  # the range of a signed type that unsigned values have overflowed
     wrap_below: float = 0.0
+    facts: Facts = field(default_factory=Facts)  # what the user has stated
 
     @property
     def name(self) -> str:

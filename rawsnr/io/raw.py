@@ -8,15 +8,20 @@ from typing import Any
 
 from rawsnr.errors import RawSnrError
 from rawsnr.io.detect import PathLike, raw_kind, reading
+from rawsnr.scan.facts import Assume, Facts
 from rawsnr.scan.lines import image_lines, noise_lines
-from rawsnr.scan.model import Scan
+from rawsnr.scan.model import Scan, with_facts
 
 UNDER_WAY: dict[str, Callable[[], Any]] = {}  # by path: waits for an index begun elsewhere
 Sequences = PathLike | Sequence[PathLike] | None
 
 
 def open_scan(
-    path: PathLike, *, measurement: str | int | None = None, seq: Sequences = None
+    path: PathLike,
+    *,
+    measurement: str | int | None = None,
+    seq: Sequences = None,
+    assume: Assume = None,
 ) -> Scan:
     """Open a TWIX or ISMRMRD file read-only. Samples stay on disk until they are needed.
 
@@ -27,12 +32,20 @@ def open_scan(
         that holds images. `NAME:encoding-2` is a further encoding space of one.
     seq : path, or several
         The Pulseq sequence. By default the `.seq` beside the scan whose hash matches.
+    assume : dict
+        Facts that the file does not prove, such as `{"tr": 2.0}`. They stay with the scan.
     """
-    return with_own_sequence(read_headers(path, measurement), seq)
+    facts = Facts.parse(assume)
+    scan = with_own_sequence(read_headers(path, measurement), seq, signs=facts.pulseq_signs)
+    return with_facts(scan, facts)
 
 
 def with_own_sequence(
-    scan: Scan, seq: Sequences, strict: bool = True, unencoded: bool = False
+    scan: Scan,
+    seq: Sequences,
+    strict: bool = True,
+    unencoded: bool = False,
+    signs: str | None = None,
 ) -> Scan:
     """The scan as its Pulseq sequence describes it, if it has one."""
     given = [Path(each) for each in ([seq] if isinstance(seq, str | os.PathLike) else seq or ())]
@@ -40,7 +53,7 @@ def with_own_sequence(
         return scan
     from rawsnr.io.pulseq.reader import with_sequence
 
-    return with_sequence(scan, given, strict, unencoded)
+    return with_sequence(scan, given, strict, unencoded, signs)
 
 
 def read_headers(path: PathLike, measurement: str | int | None = None) -> Scan:

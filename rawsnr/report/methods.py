@@ -6,9 +6,18 @@ from typing import Any
 from rawsnr.report.intervals import with_interval
 from rawsnr.report.material import Summary, number
 from rawsnr.report.recon_methods import reconstruction
+from rawsnr.scan.facts import USER
 
 _HUTTON, _TRIANTAFYLLOU = "Hutton et al. 2012", "Triantafyllou et al. 2016"
 _IMAGES_ONLY = ("recon", "bids")
+_FACTS = {
+    "tr": "The time per volume ({:g} s)",
+    "te": "The echo time ({:g} ms)",
+    "flip_angle": "The flip angle ({:g}°)",
+    "phase_encoding": "The phase-encoding direction ({})",
+    "fov_shift": "The shift between bands (1/{} of the field of view)",
+    "pulseq_signs": "The sense of the sequence's axes on the scanner's ({})",
+}
 
 
 def methods(summary: Summary) -> str:
@@ -18,6 +27,7 @@ def methods(summary: Summary) -> str:
     sentences = [f"{opening} with rawsnr {summary['rawsnr']}."]
     if runs:
         sentences += _for_each_run(runs, lambda run: reconstruction(summary, run))
+        sentences += _for_each_run(runs, _stated)
     if command not in _IMAGES_ONLY or (summary["noise"] or {}).get("estimated"):
         sentences += _noise(summary)
     if runs:
@@ -39,6 +49,13 @@ def _for_each_run(
             holders.setdefault(sentence, []).append(label)
     for sentence, labels in sorted(holders.items(), key=lambda item: places[item[0]]):
         yield f"{sentence}." if len(labels) == len(runs) else f"{sentence} ({', '.join(labels)})."
+
+
+def _stated(run: dict[str, Any]) -> Iterator[str]:
+    for note in run.get("assumptions", ()):
+        if note["origin"] == USER and note["what"] in _FACTS:
+            checked = ", and agreed with the data" * bool(note["confirmed"])
+            yield f"{_FACTS[note['what']].format(note['value'])} was stated by the user{checked}"
 
 
 def _noise(summary: Summary) -> Iterator[str]:

@@ -50,6 +50,7 @@ class Plan:
     lattice: Lattice
     dwell_us: float
     te_ms: float | None
+    flip_angle: float | None
     example: int  # a volume with signal
     assumptions: tuple[Assumption, ...]
     echo_spacing_s: float | None
@@ -106,6 +107,7 @@ class Plan:
             "volumes": self.n_volumes,
             "averages": self.n_averages,
             "te_ms": self.te_ms,
+            "flip_angle": self.flip_angle,
             "dwell_us": self.dwell_us,
             "epi": self.is_epi,
             "ramp_sampled": not self.sweeps.is_even,
@@ -363,6 +365,7 @@ def _plan_series(
             lattice=lattice,
             dwell_us=float(str(example["dwell_us"])),
             te_ms=header.te_ms[echo] if echo < len(header.te_ms) else None,
+            flip_angle=header.flip_angle,
             example=min(example_volume, n_volumes - 1),
             assumptions=(*scan.assumptions, *notes),
             echo_spacing_s=echo_spacing(scan, opening, frames),

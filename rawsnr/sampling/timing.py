@@ -8,8 +8,8 @@ from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.header import SIEMENS_TICK_S
 from rawsnr.scan.model import Scan
 
-_WHAT = "time per volume (s)"
-_TICKS_S = np.array([SIEMENS_TICK_S, 1e-3, 1e-6, 1e-4])  # what converters use
+VOLUME_TIME = "time per volume (s)"
+USUAL_TICKS_S = np.array([SIEMENS_TICK_S, 1e-3, 1e-6, 1e-4])  # what converters use
 # Without time stamps, a Cartesian TR this long is taken for a volume's or an echo train's.
 _LONGEST_LINE_TR_S = 0.5
 _TIMED_LINES = 2**14
@@ -23,7 +23,7 @@ def volume_time(
     if n_volumes < 2:
         return nominal, None
     if header.tr_is_volume:
-        return nominal, Assumption(_WHAT, nominal, "given")
+        return nominal, Assumption(VOLUME_TIME, nominal, "given")
     ticks = scan.lines["ticks"]
     steps = np.diff(ticks[sampling.indices[frames.spans[:, 0, 0, 0]]].astype(float))
     usual = np.sort(steps)[len(steps) // 2]
@@ -35,19 +35,25 @@ def volume_time(
         measured = step * header.tick_s
         agrees = nominal and abs(measured - nominal) < 0.01 * nominal + header.tick_s
         value = nominal if agrees else measured
-        return value, Assumption(_WHAT, value, "the header" if agrees else "time stamps", True)
+        return value, Assumption(
+            VOLUME_TIME, value, "the header" if agrees else "time stamps", True
+        )
     if nominal is None:
         return None, None
     if step > 0:
         gaps = np.diff(ticks[first].astype(float))
         between = gaps[gaps > 0.5 * gaps.max(initial=0)]
         for per_tr in (step, step / count, *([between.mean()] if len(between) else [])):
-            if np.abs(per_tr * _TICKS_S / nominal - 1).min() < 0.02:
+            if np.abs(per_tr * USUAL_TICKS_S / nominal - 1).min() < 0.02:
                 value = nominal * step / per_tr
-                return value, Assumption(_WHAT, value, "the header's TR and time stamps", True)
+                return value, Assumption(
+                    VOLUME_TIME, value, "the header's TR and time stamps", True
+                )
     if count == 1 or (not frames.is_epi and nominal > _LONGEST_LINE_TR_S):
-        return nominal, Assumption(_WHAT, nominal, "the header's TR")
-    return nominal * count, Assumption(_WHAT, nominal * count, f"{count} excitations of one TR")
+        return nominal, Assumption(VOLUME_TIME, nominal, "the header's TR")
+    return nominal * count, Assumption(
+        VOLUME_TIME, nominal * count, f"{count} excitations of one TR"
+    )
 
 
 def _excitations(lines: np.ndarray, frames: Frames) -> int:

@@ -1,7 +1,7 @@
 """The `Scan`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from rawsnr.scan.arrays import (
     voxel_geometry,
 )
 from rawsnr.scan.assumption import Assumption
+from rawsnr.scan.facts import Facts
 from rawsnr.scan.header import MAX_CHANNELS, MAX_SAMPLES, Header, Placement, Ramp, check_limits
 from rawsnr.scan.lines import Kind, image_lines, most_common
 from rawsnr.scan.stores import ArrayStore, LineStore
@@ -41,6 +42,7 @@ class Scan:
     assumptions: tuple[Assumption, ...] = ()
     alternatives: dict[str, "Scan"] = field(default_factory=dict)  # by encoding space
     paths: tuple[np.ndarray, ...] = ()  # k of each sample along the readout, in 1 / field of view
+    facts: Facts = field(default_factory=Facts)  # what the user has stated
 
     def __post_init__(self) -> None:
         excess = check_limits(self.header)
@@ -227,3 +229,21 @@ class Scan:
             noise_dwell_origin="given with the arrays",
         )
         return cls(name, header, table, ArrayStore(arrays), placements, paths=paths)
+
+
+def with_facts(scan: Scan, facts: Facts) -> Scan:
+    """The scan carrying these facts too. Signs must have been applied as its sequence was read."""
+    if not facts.stated:
+        return scan
+    applied = [note.value for note in scan.assumptions if note.what == "pulseq_signs"]
+    if facts.pulseq_signs and applied != [facts.pulseq_signs]:
+        reason = "applies to Pulseq imaging scans, and this is none. Leave it out."
+        if applied:
+            reason = "comes too late for a scan that is open. Give it to `open_scan`."
+        elif scan.header.pulseq:
+            reason = "needs the scan's sequence. Give it with --seq."
+        # A scan that is refused for another cause gets that error instead.
+        if not scan.header.unsupported or scan.header.pulseq:
+            raise facts.refusal("pulseq_signs", scan.name, reason)
+    header = replace(scan.header, fov_shift=facts.fov_shift or scan.header.fov_shift)
+    return replace(scan, header=header, facts=scan.facts.updated(facts))

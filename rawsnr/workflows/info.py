@@ -1,6 +1,6 @@
 """`rawsnr info`: what a raw file holds."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from rawsnr.noise.measure import find_noise_lines
 from rawsnr.option import narrowed, takes
 from rawsnr.recon.gain_correction import check_factors
 from rawsnr.sampling.references import check_reference
+from rawsnr.scan.facts import FactError
 from rawsnr.scan.lines import Kind, image_lines, most_common
 from rawsnr.scan.model import Scan
 
@@ -32,7 +33,9 @@ def describe_scan(settings: InfoSettings) -> dict[str, Any]:
     try:
         opened = open_series(scan, narrowed(settings, Options), warnings)
         scan, plans = opened.scan, opened.plans
-        series = [plan.summary() for plan in plans]
+        series = [
+            plan.summary() | {"assumptions": list(map(asdict, plan.assumptions))} for plan in plans
+        ]
         check_factors(scan)
         for plan in plans:
             check_reference(scan, plan)
@@ -42,6 +45,8 @@ def describe_scan(settings: InfoSettings) -> dict[str, Any]:
 
             bands = bands_of(Series(scan, plans[0]), warnings)
             series = [each | {"multiband_fit": bands and bands.summary()} for each in series]
+    except FactError:
+        raise
     except RawSnrError as error:
         reason = str(error)
     counts = np.bincount(scan.lines["kind"], minlength=len(Kind))
@@ -55,8 +60,8 @@ def describe_scan(settings: InfoSettings) -> dict[str, Any]:
             "channels": scan.n_channels,
             "labels": scan.channel_labels,
             "samples": most_common(lengths) if len(lengths) else None,
-            "tr_ms": header.tr_ms,
-            "flip_angle": header.flip_angle,
+            "tr_ms": 1000 * scan.facts.tr if scan.facts.tr else header.tr_ms,
+            "flip_angle": max(scan.facts.flip_angle, default=header.flip_angle),
             "lines": {kind.name.lower(): counts[kind] for kind in Kind if counts[kind]},
             "series": series,
             "noise": _noise(scan),

@@ -26,8 +26,10 @@ def estimate_noise(settings: NoiseSettings) -> NoiseResult:
     """Ψ₀ and the receiver's bandwidth: from a no-RF run, from noise lines, or from image lines."""
     scan, options = settings.scan, narrowed(settings, Options)
     contents = Contents("noise", [described(scan)], recorded(settings))
-    if not isinstance(scan, Scan) and file_kind(scan) in RAW_KINDS:
+    if isinstance(scan, Scan) or file_kind(scan) in RAW_KINDS:
         scan = settings.open(scan)
+    else:
+        require(not settings.assume, f"{scan} is no raw scan. Leave out --assume.")
     warnings, compared = contents.warnings, None
     if isinstance(scan, Scan) and (options.estimate_noise or holds_only_signal(scan)):
         noise = noise_of_scan(

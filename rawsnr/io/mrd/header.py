@@ -156,6 +156,7 @@ def describe(root: Element, encoding: Element, container: str, n_samples: int) -
         ),
         tick_s=SIEMENS_TICK_S if siemens else None,
         bands=_bands(root),
+        phase_polarity_known=not _may_be_reversed(root),
         echo_spacing_us=1000 * (number(root, "sequenceParameters/echo_spacing") or 0)
         or _parameters(encoding.find("trajectoryDescription")).get("echoSpacing")
         or None,
@@ -178,8 +179,23 @@ def _ramp(encoding: Element) -> Ramp | None:
     return Ramp(up, flat, down, timing.get("acqDelayTime", 0.0), duration or None)
 
 
+def _user_parameters(root: Element) -> dict[str, float]:
+    return {name.lower(): value for name, value in _parameters(root.find("userParameters")).items()}
+
+
+def _may_be_reversed(root: Element) -> bool:
+    """CMRR's EPI reverses its blips by this bit. Only another sequence's name rules that out."""
+    name = _text(root, "measurementInformation/sequenceName").lower()
+    protocol = _text(root, "measurementInformation/protocolName").lower()
+    is_set = int(_user_parameters(root).get("swipmemblock.alfree[0]", 0)) & 0x100
+    # The short names that the scanner gives EPI, such as epfid2d1_64, are CMRR's too.
+    return bool(is_set) and (
+        not name or "cmrr" in name + protocol or bool(re.match(r"\*?ep(fid|se)", name))
+    )
+
+
 def _bands(root: Element) -> int:
-    user = {name.lower(): value for name, value in _parameters(root.find("userParameters")).items()}
+    user = _user_parameters(root)
     factor = number(root, ".//multiband/multiband_factor") or user.get("multibandfactor", 1)
     if "cmrr_mb" in _text(root, "measurementInformation/sequenceName").lower():
         factor = max(factor, user.get("swipmemblock.alfree[13]", 1))
