@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
+from rawsnr.io.pulseq.extensions import UNDERSTOOD, Extensions, split_extensions
 from rawsnr.io.pulseq.finding import read_bytes
 
 _MOST_SHAPE_SAMPLES = 10**7
@@ -18,12 +19,12 @@ _MOST_SHAPE_SAMPLES = 10**7
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    distinct: list[Any]  # pypulseq's
-    order: np.ndarray
+    distinct: list[Any]  # pypulseq's, without their extensions
+    order: np.ndarray  # for each block of the file, its place among the distinct ones
     events: np.ndarray  # (distinct, 5): the ids of the RF, the three gradients and the ADC
     definitions: dict[str, Any]
     raster_s: float
-    states_rf_use: bool
+    extensions: Extensions
 
 
 def read_blocks(path: Path) -> Blocks:
@@ -33,10 +34,12 @@ def read_blocks(path: Path) -> Blocks:
     require(
         found and b"[VERSION]" in before, f"{path} is not a Pulseq sequence. Give the .seq file."
     )
+    stated = re.search(rb"^RequiredExtensions[ \t]+(.*)", before, re.MULTILINE)
+    unknown = set(stated[1].decode("ascii", "replace").split()) - UNDERSTOOD if stated else set()
     require(
-        b"extension ROTATIONS" not in rest,
-        f"{path} rotates its gradients, as for a radial or spiral trajectory. rawsnr reconstructs "
-        "Cartesian and EPI scans.",
+        not unknown,
+        f"{path} requires the extension {', '.join(sorted(unknown))}, which rawsnr does not know, "
+        "so its samples cannot be placed. Write the sequence without it.",
     )
     end = re.search(rb"\n[ \t]*[\n#\[]|\Z", rest)
     assert end is not None
@@ -46,8 +49,8 @@ def read_blocks(path: Path) -> Blocks:
             return _read(before, rest[: end.start()], rest[end.start() :])
     except Exception as error:  # pypulseq raises whatever a damaged line leads to
         raise RawSnrError(
-            f"{path}: pypulseq cannot read this sequence ({error!s:.200}). Give the file that the "
-            "scanner played, or upgrade pypulseq."
+            f"{path}: rawsnr cannot read this sequence ({error!s:.200}). Give the file that the "
+            "scanner played."
         ) from None
 
 
@@ -57,8 +60,10 @@ def _read(before: bytes, listing: bytes, after: bytes) -> Blocks:
     sizes = [float(size) for size in re.findall(rb"num_samples[ \t]+(\S+)", after)]
     if max(sizes, default=0) > _MOST_SHAPE_SAMPLES:
         raise ValueError("a shape is too long")
-    _require_no_loop(after)
     table = np.loadtxt(io.BytesIO(listing), np.int64, ndmin=2)[:, 1:]
+    list_ids = table[:, 6:].sum(axis=1)  # format 1.2 has no such column
+    after, extensions = split_extensions(after + b"\n", list_ids)
+    table[:, 6:] = 0
     key = table @ np.random.default_rng(0).integers(1, 2**62, table.shape[1])
     _, first, order = np.unique(key, return_index=True, return_inverse=True)
     # In playing order, since older files leave a gradient's first value to the block before.
@@ -73,25 +78,8 @@ def _read(before: bytes, listing: bytes, after: bytes) -> Blocks:
         short.write_bytes(text.decode("ascii", "ignore").encode())
         sequence.read(str(short), detect_rf_use=False, remove_duplicates=False)
     distinct = [sequence.get_block(number) for number in range(1, len(rows) + 1)]
-    uses = {getattr(block.rf, "use", "undefined") for block in distinct if block.rf is not None}
-    return Blocks(
-        distinct,
-        rank[order],
-        rows[:, 1:6],
-        sequence.definitions,
-        float(sequence.grad_raster_time),
-        "excitation" in uses,
-    )
-
-
-def _require_no_loop(text: bytes) -> None:
-    """pypulseq follows a block's list of extensions for ever if it leads back to itself."""
-    listing = text.partition(b"[EXTENSIONS]\n")[2].partition(b"\n\n")[0]
-    rows = [line.split() for line in listing.split(b"\n")]
-    following = {float(row[0]): float(row[3]) for row in rows if len(row) > 3 and row[0] != b"#"}
-    for entry in following:
-        for _ in range(1000):
-            if not (entry := following.get(entry, 0)):
-                break
-        else:
-            raise ValueError("its extensions form a loop")
+    for number, block in enumerate(distinct, 1):
+        # Before format 1.4, a block that pypulseq has cached lasts only as long as its delay.
+        block.block_duration = sequence.block_durations[number]
+    raster_s = float(sequence.grad_raster_time)
+    return Blocks(distinct, rank[order], rows[:, 1:6], sequence.definitions, raster_s, extensions)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -51,16 +52,17 @@ def with_sequence(
     if path is None:
         return scan
     blocks, records = read_blocks(path), scan.lines[scan.lines["samples"] > 0]
-    is_labelled = any(
-        label.label == "NOISE" for b in blocks.distinct for label in (b.label or {}).values()
-    )
+    is_labelled = "NOISE" in blocks.extensions.label_names
     # The scanner's own noise lines are no part of the sequence.
     added = (records["kind"] == Kind.NOISE) & (not is_labelled) & scan.header.siemens
+    # A gradient that was switched off is played as written, for `_check_scales` to judge.
+    scales = [percent / 100 or 1 for percent in scan.header.gradient_percent or (100, 100, 100)]
+    played = partial(play, blocks, scales=scales, may_stop=bool(scan.header.sequence_hash))
     try:
         with np.errstate(all="raise", under="ignore"):
-            playback = play(blocks, int(records["samples"][~added].sum()))
+            playback = played(int(records["samples"][~added].sum()))
             if added.any() and not _count_adcs(playback, records[~added]):
-                playback, added = play(blocks, int(records["samples"].sum())), added & False
+                playback, added = played(int(records["samples"].sum())), added & False
             n_adcs = _count_adcs(playback, records[~added])
             require(
                 n_adcs,
@@ -72,6 +74,7 @@ def with_sequence(
             # Files before version 1.4 may state millimetres.
             fov = np.where(fov > 0, fov * (1000 if fov.max() < 2 else 1), scan.header.fov_mm)
             thickness = 1000 * float(np.ravel(blocks.definitions.get("SliceThickness", 0.0))[0])
+            fov, thickness = fov / playback.scales, thickness / playback.scales[2]
             described = _Description(scan, records[~added], playback, n_adcs, signs)
             result = described.scan(fov, thickness, unencoded)
     except RawSnrError:
@@ -321,10 +324,10 @@ class _Description:
         self._warn(pieces[piece[lead]][0].is_shifted)
 
     def _check_scales(self, readout: int, spared: int | None) -> None:
-        """The scanner can scale each gradient, and the hash does not show it."""
+        """The scanner can switch each gradient off, and the hash does not show it."""
         for axis, percent in enumerate(self._header.gradient_percent or ()):
-            if percent != 100 and (percent or axis != spared):
-                lost = "no phase encoding: " * (not percent and axis == 1 != readout)
+            if not percent and axis != spared:
+                lost = "no phase encoding: " * (axis == 1 != readout)
                 raise NotCartesianError(
                     f"calibration ({lost}its {'xyz'[axis]} gradient was scaled to {percent:g}% on "
                     "the scanner)"
@@ -336,7 +339,8 @@ class _Description:
         numbers = ranks(depth - depth.min()) if np.ptp(depth) else ranks(labels - labels.min())
         if (base := next(iter(self._scan.placements.values()), None)) is None:
             base = Placement(np.zeros(3), np.zeros((3, 3)), 0.0)
-        directions = base.directions[axes]
+        signs = np.array([1 if sign == "+" else -1 for sign in self._signs])
+        directions = (self._playback.axes * np.outer(signs, signs) @ base.directions)[axes]
         for number, line in enumerate(np.unique(numbers, return_index=True)[1]):
             centre = base.centre + depth[line] / 100 * directions[2]
             self._placements[number] = Placement(centre, directions, 0.0)

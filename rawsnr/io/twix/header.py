@@ -26,7 +26,7 @@ def _gradient_percent(protocol: Protocol) -> tuple[float, ...] | None:
     """The protocol leaves a zero out, and older interpreters all three."""
     for block in ("sWipMemBlock", "sWiPMemBlock"):
         scales = tuple(protocol.setting(block, "adFree", axis) or 0.0 for axis in (1, 2, 3))
-        if 100 in scales:
+        if 100 in scales or all(scales):
             return scales
     return None
 
