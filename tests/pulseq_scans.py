@@ -103,7 +103,7 @@ def scan(sequence, folder, size=24, depth=1, three_d=False, ghost=0.0, snr=200.0
     covariance = random_covariance(random, CHANNELS) * 1e-11  # at 1 µs
     signal = spins[..., None] * np.exp((1 + 2j) * along) * snr * 4e-7
     voxel = FOV / size
-    # Pulseq's autoLabel.m negates all three axes for Siemens; the real gre_labels bears out x and y.
+    # Pulseq's autoLabel.m negates all three axes for Siemens; real scans bear out x and y.
     points = -np.stack([x * voxel, y * voxel, z * THICKNESS * three_d], axis=-1)
     lines, first, cache, place, gain = [], 0, {}, 0, 0
     for number in sequence.block_events:
