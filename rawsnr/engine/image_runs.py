@@ -126,7 +126,8 @@ def _check_cycle(image: ImageSeries, sample: np.ndarray, warnings: list[str]) ->
     require(swing < _ECHO_SWING, message)
     if swing >= _ODD_SWING:
         warnings.append(message)
-    return Assumption("echoes", 1, "required", swing < _ODD_SWING)
+    can_tell = len(sample) >= 2 * evidence.LEAST_CYCLES
+    return Assumption("echoes", 1, "required", swing < _ODD_SWING if can_tell else None)
 
 
 def _check_clipping(image: ImageSeries, sample: np.ndarray, warnings: list[str]) -> Assumption:

@@ -231,7 +231,7 @@ def _with_level(series: Series, spectra: Spectra | None, warnings: list[str]) ->
                 "channels, and that a given matrix is E[n nᴴ] and not its conjugate."
             )
     assert series.covariance is not None
-    measured = noise.bandwidth_origin.startswith(("measured", "the spectrum"))
+    measured = noise.bandwidth_origin.startswith("measured")
     notes = (
         Assumption("noise source", noise.source, "the file or --noise", confirmed),
         Assumption("noise dwell time (µs)", dwell_us or None, origin, confirmed),

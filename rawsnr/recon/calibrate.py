@@ -106,6 +106,10 @@ def bands_of(series: Series, warnings: list[str]) -> Bands | None:
         for sign in (1, -1)
         if n
     )
+    if series.scan.facts.fov_shift and not agrees:
+        shown = f"which show bands {abs(bands.shift)} of the field of view apart"
+        reason = f"is contradicted by its samples, {shown}. Leave it out."
+        raise series.scan.facts.refusal("fov_shift", series.name, reason)
     if header.bands not in (1, plan.bands) or (stated and not agrees):
         warnings.append(
             f"{series.name}: its header states {header.bands} bands"

@@ -40,7 +40,9 @@ def read_plainly(scan: Scan) -> Scan:
         "Its field of view, dwell time and directions are the protocol's, as in the scanner's own "
         "images, which are often mirrored along the phase direction. --seq gives the true ones."
     )
-    note = Assumption("sequence", "a plain gradient echo", "no .seq", has_signal(samples) or None)
+    # Where labels have set the counters, the lines' order and energy were not compared.
+    is_compared = has_signal(samples) and not _is_labelled(scan.lines[imaging])
+    note = Assumption("sequence", "a plain gradient echo", "no .seq", is_compared or None)
     return replace(scan, warnings=(*scan.warnings, warning), assumptions=(*scan.assumptions, note))
 
 
@@ -69,9 +71,8 @@ def _contradiction(
     mirrored = is_mirrored(rows, samples, np.arange(len(rows)) % 2 == 1) if informative else None
     if is_train and scan.header.ramp is None and (mirrored is not False or np.median(stamps) < 1):
         return "EPI (its lines follow each other within a tick of the clock)"
-    others = [lines[name].any() for name in COUNTERS if name != "line"]
-    if any(others) or np.any(np.diff(lines["line"].astype(int)) != 1):
-        return None  # labels have set the counters
+    if _is_labelled(lines):
+        return None
     if np.ptp(lines["samples"]):
         return "several kinds of readout (its lines differ in length)"
     if is_timed and np.ptp(stamps) > 1:
@@ -82,6 +83,12 @@ def _contradiction(
     if n_rows > _MOST_LINES_PER_SAMPLE * n_samples * (fov[1] / fov[0] if fov[0] and fov[1] else 1):
         return f"several echoes, slices or repetitions ({n_rows} lines of {n_samples} samples)"
     return _by_energy(frame, samples) if informative else None
+
+
+def _is_labelled(lines: np.ndarray) -> bool:
+    """Whether labels have set the counters, which otherwise only number the lines."""
+    others = [lines[name].any() for name in COUNTERS if name != "line"]
+    return bool(any(others) or np.any(np.diff(lines["line"].astype(int)) != 1))
 
 
 def _is_smooth(samples: np.ndarray) -> bool:

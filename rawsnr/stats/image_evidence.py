@@ -5,6 +5,8 @@ A sample has the axes (volume, x, line): whole lines, so that neighbours can be 
 
 import numpy as np
 
+LEAST_CYCLES = 3  # a period must repeat this often to be seen
+
 
 def wrap_range(sample: np.ndarray, step: float) -> float:
     """The range of 16 bits if unsigned values were stored as signed ones, or else 0.
@@ -75,7 +77,7 @@ def cycle(sample: np.ndarray) -> tuple[int, float]:
     Medians make it blind to a few odd volumes at either end.
     """
     levels = sample.mean(axis=(1, 2), dtype=float)
-    for period in range(2, len(levels) // 3 + 1):
+    for period in range(2, len(levels) // LEAST_CYCLES + 1):
         step, repeat = (np.median(np.abs(levels[n:] - levels[:-n])) for n in (1, period))
         turns = np.array([np.median(levels[start::period]) for start in range(period)])
         rises = np.sum(turns > np.roll(turns, 1))

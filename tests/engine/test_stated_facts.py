@@ -11,8 +11,10 @@ from pytest import approx
 import rawsnr
 from rawsnr.report.methods import methods
 from rawsnr.workflows import describe_scan
-from tests import editing
-from tests.support import BOTH_FORMATS, complex_noise, write_nifti
+from tests import editing, pulseq_scans
+from tests.support import BOTH_FORMATS, complex_noise, relative_error, write_nifti
+
+MULTIBAND = {"channels": 12, "slices": 4, "slice_mm": 20.0, "multiband": 2, "snr": 400}
 
 
 def notes_of(summary, run=0):
@@ -103,12 +105,44 @@ def test_each_run_takes_its_flip_angle_and_echo_time(simulate, refusal):
 
 
 def test_facts_travel_with_a_scan(simulate):
-    path = simulate(multiband=2, slices=4, channels=8).path
+    path = simulate(**MULTIBAND).path
     scan = rawsnr.open_scan(path, assume={"te": 21, "fov_shift": 3, "contrasts": 2})
     assert (scan.header.fov_shift, scan.facts.contrasts) == (3, 2)
     info = describe_scan(scan, assume={"flip_angle": 33})
     assert (info["series"][0]["te_ms"], info["flip_angle"]) == (21, 33)
     assert rawsnr.estimate_noise(path, assume={"te": 21}).summary["settings"]["assume"]["te"] == 21
+
+
+def test_the_samples_judge_a_shift(simulate, refusal):
+    path = simulate(**MULTIBAND).path
+    assert "1/3 of the field of view apart" in refusal("recon", path, *flags(fov_shift=2))
+    assert stated(rawsnr.reconstruct(path, assume={"fov_shift": 3}).summary)["fov_shift"][0] == 3
+
+
+def test_stated_signs_turn_a_pulseq_scan_and_end_the_warning(tmp_path, results, refusal):
+    sequence = pulseq_scans.gradient_echo(range(-12, 12), volumes=1)
+    path = pulseq_scans.scan(sequence, tmp_path / "scan", snr=2000).path
+    default = results("recon", path)
+    assert "--assume pulseq_signs=" in default.warnings
+    usual, turned = (results("recon", path, *flags(pulseq_signs=s)) for s in ("---", "+--"))
+    assert "pulseq_signs" not in usual.warnings + turned.warnings
+    assert stated(turned.summary) == {"pulseq_signs": ("+--", None)}
+    assert usual["mean"] == approx(default["mean"])
+    mirrored = np.roll(default["mean"][::-1], 1, axis=0)  # about the voxel N // 2
+    assert relative_error(turned["mean"], mirrored) < 0.02 < relative_error(usual["mean"], mirrored)
+    with pytest.raises(rawsnr.RawSnrError, match="Give it to `open_scan`"):
+        rawsnr.reconstruct(rawsnr.open_scan(path), assume={"pulseq_signs": "+--"})
+    (path.parent / "any name.seq").unlink()
+    assert "--seq" in refusal("recon", path, *flags(pulseq_signs="---"))
+
+
+def test_stated_signs_hold_for_the_scans_that_serve_a_run(tmp_path, cli):
+    path = pulseq_scans.scan(pulseq_scans.epi(slices=1, volumes=2), tmp_path / "scan").path
+    others = "--noise", path, "--calibration", path, "--virtual-channels", 3
+    assert "pulseq_signs" in export(cli, path, tmp_path / "a", *others)[2]
+    options = *others, *flags(pulseq_signs="---")
+    assert "pulseq_signs" not in export(cli, path, tmp_path / "b", *options)[2]
+    assert "pulseq_signs" not in cli("snr", path, *options, "-o", tmp_path / "c", "--no-report").err
 
 
 def test_arrays_take_facts():
