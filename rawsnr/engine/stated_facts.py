@@ -24,7 +24,7 @@ def facts_of_runs(
 ) -> list[Facts]:
     """Among several runs, flip angles go one to each, and so do the times of single echoes."""
     if len(runs) == 1 or not facts.stated:
-        return [facts]
+        return [facts] * len(runs)
     names, count = ", ".join(run.name for run in runs), len(runs)
     scans = [run for run in runs if isinstance(run, Scan)]
     advice = f"Give one value for each of the {count} runs, in their order."
