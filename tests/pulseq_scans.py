@@ -92,7 +92,6 @@ def scan(sequence, folder, size=24, depth=1, three_d=False, ghost=0.0, snr=200.0
     """A TWIX file as the interpreter writes it, and the truth on the maps' axes."""
     folder.mkdir(exist_ok=True)
     sequence.write(str(folder / "any name.seq"), create_signature=True)
-    signed = (folder / "any name.seq").read_bytes().rpartition(b"\n[SIGNATURE]")[0]
     k, *_, times = sequence.calculate_kspace()
     random = np.random.default_rng(seed)
     x, y, z = np.meshgrid(*(np.arange(n) - n // 2 for n in (size, size, depth)), indexing="ij")
@@ -133,7 +132,14 @@ def scan(sequence, folder, size=24, depth=1, three_d=False, ghost=0.0, snr=200.0
                 samples += gain * cache[key]
             lines.append((times[first], samples))
             first += count
-    path = folder / "scan.dat"
+    path = write_twix(folder / "any name.seq", lines)
+    return SimpleNamespace(path=path, image=np.linalg.norm(signal, axis=-1), inside=radius < 0.25)
+
+
+def write_twix(sequence_file, lines, edit=None):
+    """`lines` are (time, samples). `edit(number, head)` may change each line's header."""
+    signed = sequence_file.read_bytes().rpartition(b"\n[SIGNATURE]")[0]
+    path = sequence_file.with_name("scan.dat")
     rawsnr.simulate_run(path, sequence="cartesian", channels=CHANNELS, matrix=(8, 8), noise="none")
     with editing.twix(path) as measurement:
         measurement.replace("%SiemensSeq%\\gre", "%CustomerSeq%\\pulseq")
@@ -146,7 +152,9 @@ def scan(sequence, folder, size=24, depth=1, three_d=False, ghost=0.0, snr=200.0
             values = {"dma": len(record.data), "samples": samples.shape[1], "flags": 8}
             for name, value in (values | {"line": number, "ticks": time // 2.5e-3}).items():
                 record.head[name] = value
+            if edit:
+                edit(number, record.head)
             record.samples[:] = samples
             measurement.records.append(record)
         measurement.records.append(end)
-    return SimpleNamespace(path=path, image=np.linalg.norm(signal, axis=-1), inside=radius < 0.25)
+    return path

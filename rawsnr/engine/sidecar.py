@@ -28,7 +28,7 @@ def sidecar(run: Run, warnings: list[str]) -> dict[str, Any]:
         "DwellTime": plan.dwell_us / 1e6 if plan.dwell_us > 0 else None,
         "MRAcquisitionType": "3D" if plan.is_3d else "2D",
         "ParallelReductionFactorInPlane": plan.lattice.rows,
-    } | (_of_epi(run) if plan.is_epi else {})
+    } | (_of_epi(run) if plan.has_echo_trains else {})
     if missing := [name for name, value in wanted.items() if value is None]:
         options = " ".join(
             f"--assume {_SUPPLIED_BY[key]}" for key in missing if key in _SUPPLIED_BY

@@ -118,7 +118,7 @@ def _require_applicable(scan: Scan, plans: list[Plan], n_echoes: int) -> None:
         "flip_angle": len(facts.flip_angle) not in (1, n_contrasts)
         and "does not fit its series. Give one angle"
         + (f", or {n_contrasts} in the order of `rawsnr info`." if n_contrasts > 1 else "."),
-        "phase_encoding": not any(plan.is_epi for plan in plans)
+        "phase_encoding": not any(plan.has_echo_trains for plan in plans)
         and "applies to EPI, and this scan is none. Leave it out.",
         "fov_shift": all(plan.bands == 1 for plan in plans)
         and "applies to multiband scans, and this is none. Leave it out.",

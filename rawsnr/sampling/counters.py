@@ -92,7 +92,7 @@ def assign(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) 
         )
     others = [values for name, values in counters.items() if name != "average"]
     if average.any() and (averages == "volumes" or occurrences(combined(*others)).any()):
-        is_epi = _is_epi(scan, indices)
+        is_epi = scan.header.echo_trains or _is_epi(scan, indices)
         count = average.max() + 1
         if averages == "volumes" or (averages == "auto" and is_epi and not volume.any()):
             volume = ranks(combined(volume, average))

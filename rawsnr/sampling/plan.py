@@ -93,6 +93,11 @@ class Plan:
         return self.excitations[0].frames.is_epi
 
     @property
+    def has_echo_trains(self) -> bool:
+        """Whether it is EPI of any kind. With flybacks it has no ghost, and `is_epi` is false."""
+        return self.is_epi or self.echo_spacing_s is not None
+
+    @property
     def phase_coverage(self) -> float:
         """The share of k-space along the phase axis that the lines span. The rest is zero."""
         frames = self.excitations[0].frames
@@ -109,7 +114,7 @@ class Plan:
             "te_ms": self.te_ms,
             "flip_angle": self.flip_angle,
             "dwell_us": self.dwell_us,
-            "epi": self.is_epi,
+            "epi": self.has_echo_trains,
             "ramp_sampled": not self.sweeps.is_even,
             "phase_coverage": self.phase_coverage,
             "navigators": self.is_epi and first.frames.has_navigators,
@@ -241,9 +246,11 @@ def _plan_series(
     example_volume: int,
     warnings: list[str],
 ) -> list[Plan]:
-    lines, header = scan.lines, scan.header
-    indices = assignment.indices[chosen]
+    lines, indices = scan.lines, assignment.indices[chosen]
     example = lines[indices[0]]
+    if scan.header.by_series:
+        scan = replace(scan, header=scan.header.of_series(example))
+    header = scan.header
     for name in ("samples", "dwell_us"):
         require(
             np.all(np.nan_to_num(lines[name][indices]) == np.nan_to_num(example[name])),

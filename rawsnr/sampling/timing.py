@@ -35,6 +35,8 @@ def volume_time(
         measured = step * header.tick_s
         agrees = nominal and abs(measured - nominal) < 0.01 * nominal + header.tick_s
         value = nominal if agrees else measured
+        if not header.ticks_are_measured:
+            return value, Assumption(VOLUME_TIME, value, "the sequence")
         return value, Assumption(
             VOLUME_TIME, value, "the header" if agrees else "time stamps", True
         )
@@ -67,7 +69,7 @@ def _excitations(lines: np.ndarray, frames: Frames) -> int:
 def echo_spacing(scan: Scan, sampling: Sampling, frames: Frames) -> float | None:
     """The time from one line of an EPI train to the next, in s."""
     header, ramp = scan.header, scan.header.ramp
-    if not frames.is_epi:
+    if not (frames.is_epi or header.echo_trains):
         return None
     if header.echo_spacing_us or ramp:
         return (

@@ -1,6 +1,7 @@
 """What a scan says about itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -83,6 +84,15 @@ class Header:
     sequence_hash: str = ""
     gradient_percent: tuple[float, ...] | None = None  # x, y and z, as scaled on the scanner
     unsupported: str | None = None
+    ticks_are_measured: bool = True  # else they are a sequence's times, which nothing checked
+    echo_trains: bool = False  # a sequence shows EPI, perhaps with every line read forward
+    # By echo, set and phase: the fields in which that series differs from this header.
+    by_series: dict[tuple[int, int, int], dict[str, Any]] = field(default_factory=dict, hash=False)
+
+    def of_series(self, line: np.void) -> "Header":
+        """The header of the series that holds this line."""
+        counters = int(line["echo"]), int(line["set"]), int(line["phase"])
+        return replace(self, **self.by_series.get(counters, {}))
 
     def depends_on(self, other: "Header") -> bool:
         """Whether this names the other as its noise. Converters may lose all but an id's end."""

@@ -157,6 +157,25 @@ class PieceStore(LineStore):
         return Block.of(np.stack([joined[:, start : start + n_samples] for start in starts]))
 
 
+@dataclass
+class TurnedStore(LineStore):
+    """Another store's lines, each times a phase factor."""
+
+    plain: LineStore
+    offsets: np.ndarray  # ascending
+    turns: np.ndarray  # one for each offset
+    gains: np.ndarray | None = None
+
+    def load(
+        self, offsets: np.ndarray, n_channels: int, n_samples: int, reuse: Block | None
+    ) -> Block:
+        block = self.plain.load(offsets, n_channels, n_samples, reuse)
+        with np.errstate(all="ignore"):
+            for index, turn in enumerate(self.turns[np.searchsorted(self.offsets, offsets)]):
+                block.line(index, n_channels, n_samples)[:] *= turn
+        return block
+
+
 @lru_cache(256)
 def _plan(offsets: bytes, length: int) -> tuple[list[tuple[int, int, int]], np.ndarray, int]:
     """Reads as (file offset, buffer position, bytes), each line's position, and the buffer's size.

@@ -23,7 +23,6 @@ class Window:
     times: np.ndarray
     k_as_written: np.ndarray  # shared by all its rotations, of which there may be very many
     dwell_us: float
-    is_shifted: bool
     transform: np.ndarray | None = None  # (3, 3): how it is rotated and scaled
 
     @property
@@ -140,7 +139,7 @@ def _written_windows(blocks: Blocks) -> tuple[list[Window], np.ndarray]:
     for number in np.flatnonzero(blocks.events[:, 4]).tolist():
         block = blocks.distinct[number]
         adc, gradients = block.adc, blocks.events[number, 1:4].tolist()
-        key = *gradients, adc.num_samples, adc.dwell, adc.delay, bool(adc.freq_offset)
+        key = *gradients, adc.num_samples, adc.dwell, adc.delay
         if key not in numbers:
             if not 0 < adc.num_samples <= _MOST_SAMPLES - stored:
                 raise ValueError("its ADCs have too many samples")
@@ -148,7 +147,7 @@ def _written_windows(blocks: Blocks) -> tuple[list[Window], np.ndarray]:
             times = adc.delay + (np.arange(adc.num_samples) + 0.5) * adc.dwell
             k = areas_until(block, times, blocks.raster_s)
             numbers[key] = len(windows)
-            windows.append(Window(times, k, adc.dwell * 1e6, key[-1]))
+            windows.append(Window(times, k, adc.dwell * 1e6))
         window_of[number] = numbers[key]
     return windows, window_of
 

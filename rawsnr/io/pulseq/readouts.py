@@ -1,4 +1,4 @@
-"""Cut a sequence's ADCs into lines of k-space, and find the grid that they lie on."""
+"""Cut a sequence's ADCs into lines of k-space."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -6,7 +6,6 @@ from itertools import pairwise
 import numpy as np
 
 from rawsnr.io.pulseq.playback import Playback, Window
-from rawsnr.scan.trajectory import OFF_LATTICE, is_even, lattice_steps
 
 _STILL = 1e-3  # 1/m: less is rounding in the file
 
@@ -76,64 +75,3 @@ def cut_lines(playback: Playback, axis: int | None, n_adcs: int) -> Readouts:
     within = np.arange(len(adc)) - (np.cumsum(counts[own]) - counts[own])[adc]
     pieces = [(w, cut) for w, each in zip(playback.windows, cuts, strict=True) for cut in each]
     return Readouts(adc, (np.cumsum(counts) - counts)[own][adc] + within, pieces)
-
-
-@dataclass(frozen=True, eq=False)
-class Encoding:
-    """One phase-encoded axis."""
-
-    steps: np.ndarray  # of each line, from the centre
-    step: float  # 1/m; 0 if the axis is not encoded
-    size: int
-    fov_mm: float
-    oversampling: float = 1.0
-
-
-def phase_encoding(k: np.ndarray, fov_mm: float, finest: float) -> Encoding:
-    """The stated field of view holds where k fits it. Values closer than `finest` are one."""
-    values = np.unique(k)
-    gaps = np.diff(values)
-    gaps = gaps[gaps > finest]
-    if not len(gaps):
-        return Encoding(np.zeros(len(k), int), 0.0, 1, fov_mm)
-    # Navigators at the centre may lie off a lattice that straddles it.
-    gap = float(np.median(gaps[gaps < 1.25 * np.sort(gaps)[min(2, len(gaps) - 1)]]))
-    gap = float(np.ptp(values)) / round(np.ptp(values) / gap)
-    ratio = gap * fov_mm / 1000
-    factor = round(ratio) if ratio > 0.5 and abs(ratio - round(ratio)) < 0.01 * ratio else 1
-    step, encoded = gap / factor, np.abs(k) > finest
-    found = lattice_steps(k[encoded], step)
-    if found is None:
-        raise NotCartesianError("non-Cartesian (its trajectory has uneven phase encoding)")
-    steps = np.zeros(len(k), int)
-    steps[encoded] = found
-    stride = int(np.median(np.diff(np.unique(steps))[[0, -1]]))
-    count, reach = int(np.ptp(steps)) + stride, int(np.abs(steps).max())
-    size = count if reach <= count / 2 + stride else 2 * reach
-    if 1 / 16 < ratio < 0.99:
-        shown = max(1, round(size * ratio))
-        return Encoding(steps, step, shown, 1000 / step * shown / size, size / shown)
-    return Encoding(steps, step, size, 1000 / step)
-
-
-def readout_grid(path: np.ndarray, fov_mm: float, voxel_mm: float) -> tuple[int, float, float]:
-    """Matrix, field of view and oversampling, from k in 1/m and the phase axis' voxel size."""
-    steps = np.abs(np.diff(path))
-    widest = 1000 / steps.max()
-    fov_mm = fov_mm if widest / 16 < fov_mm < 1.01 * widest else widest
-    extent = np.ptp(path) + (steps[0] + steps[-1]) / 2
-    if abs(path[0] + path[-1]) > max(3 * steps.max(), 0.02 * extent):  # an asymmetric echo
-        extent = 2 * np.abs(path).max()
-    size, square = extent * fov_mm / 1000, fov_mm / voxel_mm
-    # Ramps end wherever the sampling does, a little short of the matrix or beyond it.
-    size = square if not is_even(path) and abs(size / square - 1) < 0.06 else size
-    return max(1, round(size)), fov_mm, max(round(widest / fov_mm, 3), 1.0)
-
-
-def off_lattice(k: np.ndarray, steps: list[float]) -> tuple[int, int]:
-    """How many samples at each end lie off their line, as under a blip. `k` is (sample, 2)."""
-    apart = np.abs(k - k[len(k) // 2]) > OFF_LATTICE * np.where(steps, steps, np.inf)
-    kept = np.flatnonzero(~apart.any(axis=1))
-    if len(kept) < 0.6 * len(k) or np.ptp(kept) >= len(kept):
-        raise NotCartesianError("non-Cartesian (its trajectory is zigzag or wave encoded)")
-    return int(kept[0]), len(k) - 1 - int(kept[-1])
