@@ -96,7 +96,9 @@ class CartesianLines:
         if len(imaging := self._imaging):
             images = lines[imaging]
             images["single_band"] = self._is_collapsed.any() & ~self._is_collapsed[imaging]
-            has_reference = np.isin(lines["kind"], (Kind.IMAGE_AND_REFERENCE, Kind.REFERENCE)).any()
+            has_reference = (
+                Kind.REFERENCE in lines["kind"] or Kind.IMAGE_AND_REFERENCE in images["kind"]
+            )
             count_images(images, self._images(imaging), self._playback, was_stopped, has_reference)
             lines[imaging] = images
 

@@ -127,7 +127,7 @@ class _Description:
             ticks_are_measured=self._clock.stamps_s is not None,
             unsupported=None,
             bands=1,
-            fov_shift=None,
+            fov_shift=scan.facts.fov_shift,
             echo_spacing_us=None,
         )
         self._warnings: list[str] = []
