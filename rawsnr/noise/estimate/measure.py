@@ -20,7 +20,8 @@ from rawsnr.scan.model import Scan
 _MOST_DISAGREEMENT = 0.10  # in SD
 _MOST_UNCERTAINTY = 0.04  # so that an error of 10% stays rare
 _LEAST_UNCERTAINTY = 0.003  # what faint signal adds without showing in any part
-_LEAST_CONTRAST = 1.2
+_LEAST_CONTRAST = 1.2  # of the brightest tile over the noise
+_BRIGHT = 20.0  # times the noise power, which noise alone never reaches
 _ONE_SOURCE = 0.9  # of the channels' power; coupled elements of an array stay far below it
 _LEAST_RESOLVED = 1e-7  # of the largest sample: the rounding of single precision
 
@@ -125,7 +126,10 @@ def _uncertainty(
             f"no place in it is free of signal, or its noise is uneven: {worst.parts} differ by "
             f"{np.expm1(worst.ratio):.0%} in SD, where thermal noise would be the same"
         )
-    sampling = _sampling_error(cells, power, quiet) / 2
+    # Where the object lies, signal that is too faint to be seen may be as large as chance.
+    sampling = (
+        _sampling_error(cells, power, quiet) / 2 * (1 + _share_in_object(cells, power, quiet))
+    )
     errors = sampling, receiver.shape_error / 2, worst.beyond_chance / 2 if worst else 0
     uncertainty = float(np.linalg.norm([*errors, _LEAST_UNCERTAINTY]))
     if worst is None or uncertainty > _MOST_UNCERTAINTY:
@@ -134,6 +138,15 @@ def _uncertainty(
             f"{uncertainty:.0%}"
         )
     return uncertainty
+
+
+def _share_in_object(cells: Cells, power: Power, quiet: Quiet) -> float:
+    """Of the chosen cells: those at a position where some other tile is bright."""
+    is_bright = power.values > _BRIGHT * quiet.level
+    inside = np.zeros_like(is_bright)
+    for tiles, _ in cells.witnesses:
+        inside[tiles] = is_bright[tiles].any(axis=0)
+    return float(inside[quiet.chosen & quiet.pass_band].mean())
 
 
 def _require_many_sources(covariance: np.ndarray, n_samples: int) -> None:

@@ -130,8 +130,11 @@ def _score(cells: Cells, relative: np.ndarray, variance: float) -> np.ndarray:
     score = strength + log_excess(ring, n_around - n_near, 2 * _CHANCE)
     # Where the object lies, as each tile sees it: its signal at a position over its mean signal.
     outline = (log_excess(near, n_near, _CHANCE) - strength).reshape(len(near), -1)
+    # A tile with next to no signal cannot show the object.
+    credit = (strength.ravel() - np.log(least)).clip(0.05, 2)
     for tiles, independent in cells.witnesses:
-        shares = independent / independent.sum(axis=1, keepdims=True).clip(1)
+        shares = independent * credit[tiles]
+        shares /= shares.sum(axis=1, keepdims=True).clip(1e-9)
         score[tiles] += (shares @ outline[tiles]).reshape(-1, *score.shape[1:])
     return score
 
