@@ -29,14 +29,18 @@ class Tiling:
     step: int  # the least distance between tiles
 
     @classmethod
-    def tapered(cls, length: int) -> "Tiling":
-        """Hann windows, which keep bright signal from ringing into empty cells."""
-        window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
+    def tapered(cls, length: int, sloping: float = 1.0) -> "Tiling":
+        """Hann windows, which keep bright signal from ringing into empty cells.
+
+        With only a share of the window `sloping`, it rings more, and wastes fewer samples.
+        """
+        from_end = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
+        window = np.sin(np.pi * np.minimum(from_end / length / sloping, 0.5)) ** 2
         return cls(window / np.linalg.norm(window), length // 2)
 
     @classmethod
     def plain(cls, n_samples: int) -> "Tiling":
-        """For so few rows that a taper would blur the object over all cells anyway."""
+        """Thirds without a taper, which waste no samples, but leave no air along this axis."""
         length = max(1, n_samples // 3)
         return cls(np.full(length, length**-0.5), length)
 
@@ -51,10 +55,15 @@ class Tiling:
         return float(len(self.window) * np.sum(self.window**4))
 
     @property
+    def is_hann(self) -> bool:
+        """Only such tiles overlap."""
+        return self.blur > 1.9
+
+    @property
     def redundancy(self) -> float:
         """The same, with what overlapping tiles share."""
         overlap = self.window[self.step :] ** 2 @ self.window[: -self.step] ** 2
-        return self.blur + len(self.window) * float(overlap)
+        return self.blur + len(self.window) * float(overlap) * self.is_hann
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +132,8 @@ def tilings_for(frames: list[Frame]) -> list[tuple[Tiling, Tiling]]:
     tilings = [(rows, Tiling.tapered(min(n_samples // 2, _LONGEST_COLUMNS)))]
     if n_samples <= _LONGEST_WHOLE_LINE:
         tilings.append((rows, Tiling.tapered(n_samples)))
+        if n_rows <= 2 * _LONGEST_ROWS:
+            tilings.append((Tiling.plain(n_rows), Tiling.tapered(n_samples, 0.4)))
         if _FEWEST_TAPERED_ROWS <= n_rows <= 2 * _LONGEST_ROWS:
             tilings.append((Tiling.tapered(n_rows), Tiling.tapered(n_samples)))
     return tilings

@@ -10,7 +10,7 @@ from rawsnr.sampling.frames import Frames
 from rawsnr.sampling.plan import Plan
 from rawsnr.scan.model import Scan
 
-_VALUES = 2**21  # complex samples to read; enough for an SD to 0.2% in most scans
+_SAMPLES, _VALUES = 2**17, 2**22  # to read of each channel, and of all; enough for 0.4% in SD
 _MOST_FRAMES = 48
 _FURTHEST_REPEAT = 8  # volumes; sampling that takes turns repeats itself within so many
 _LARGEST_SAMPLE = 1e15
@@ -48,8 +48,9 @@ def _shares(scan: Scan, plan: Plan) -> tuple[int, int, int]:
     """How many slices, partitions and pairs of repeats fit into the amount that is read."""
     n_rows = np.diff(plan.excitations[0].frames.spans[0, 0]).max()
     n_repeats = plan.n_volumes * plan.n_averages
-    size = int(n_rows) * plan.sweeps.n_samples * scan.n_channels
-    room = max(1, min(_VALUES // size, _MOST_FRAMES) // min(n_repeats, 2))
+    size = int(n_rows) * plan.sweeps.n_samples
+    budget = min(_SAMPLES, _VALUES // scan.n_channels)
+    room = max(1, min(budget // size, _MOST_FRAMES) // min(n_repeats, 2))
     n_partitions = min(len(plan.partitions), max(3, room))
     n_slices = min(len(plan.excitations), max(1, room // n_partitions))
     return n_slices, n_partitions, max(1, room // n_partitions // n_slices)

@@ -20,6 +20,7 @@ from rawsnr.scan.model import Scan
 _MOST_DISAGREEMENT = 0.10  # in SD
 _MOST_UNCERTAINTY = 0.04  # so that an error of 10% stays rare
 _LEAST_UNCERTAINTY = 0.003  # what faint signal adds without showing in any part
+_LEAST_SAMPLES = 100  # with fewer, two halves cannot show a difference of 10% in SD
 _LEAST_CONTRAST = 1.2  # of the brightest tile over the noise
 _BRIGHT = 20.0  # times the noise power, which noise alone never reaches
 _ONE_SOURCE = 0.9  # of the channels' power; coupled elements of an array stay far below it
@@ -128,7 +129,9 @@ def _uncertainty(
         )
     # Where the object lies, signal that is too faint to be seen may be as large as chance.
     sampling = (
-        _sampling_error(cells, power, quiet) / 2 * (1 + _share_in_object(cells, power, quiet))
+        _sampling_error(cells, power, quiet)
+        / 2
+        * np.hypot(1, _share_in_object(cells, power, quiet))
     )
     errors = sampling, receiver.shape_error / 2, worst.beyond_chance / 2 if worst else 0
     uncertainty = float(np.linalg.norm([*errors, _LEAST_UNCERTAINTY]))
@@ -152,9 +155,9 @@ def _share_in_object(cells: Cells, power: Power, quiet: Quiet) -> float:
 def _require_many_sources(covariance: np.ndarray, n_samples: int) -> None:
     """Each channel adds noise of its own, while a signal is one source that all of them share."""
     n_channels = len(covariance)
-    if n_samples < 3 * n_channels:
+    if n_samples < max(3 * n_channels, _LEAST_SAMPLES):
         raise NoEstimate(
-            f"too little of it is free of signal: {n_samples} samples cannot give the covariance "
+            f"too little of it is free of signal: {n_samples} samples are too few for the noise "
             f"of {n_channels} channels"
         )
     strengths = np.linalg.eigvalsh(correlation(covariance))
