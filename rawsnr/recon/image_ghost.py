@@ -26,12 +26,16 @@ def without_ghost(
     """
     if images.ghost_known or images.frames.has_navigators or not images.frames.is_epi:
         return images
-    both = one_slice(replace(images, split=True), volume, along_z)
+    # In a cropped image, moving the object out of view would pass for removing its ghost.
+    axis = images.phase_axis
+    whole = axis if steps else replace(axis, size=max(axis.size, round(axis.period)))
+    judged = replace(images, phase_axis=whole, split=True)
+    both = one_slice(judged, volume, along_z)
     halves = np.ascontiguousarray(both.reshape(len(both), 2, -1).swapaxes(0, 1))
     for step in steps:
         halves = step.apply(halves)
     with np.errstate(all="ignore"):
-        fit = fit_odd_even(*halves.reshape(2, *images.shape, -1))
+        fit = fit_odd_even(*halves.reshape(2, *judged.shape, -1))
     if fit.gain < _LEAST_GAIN:
         return images
     return replace(images, readout=images.readout.without_ghost(fit.phase))

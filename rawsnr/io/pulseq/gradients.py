@@ -12,8 +12,9 @@ def _corners(gradient: Any, raster_s: float) -> tuple[np.ndarray, np.ndarray]:
         return gradient.delay + times, gradient.amplitude * np.array([0.0, 1, 1, 0])
     times, values = gradient.tt, gradient.waveform
     if times[0] > 0:  # sampled at the middle of each raster step
-        ends = [values[0] if gradient.first is None else gradient.first]
-        ends.append(values[-1] if gradient.last is None else gradient.last)
+        # Holding the end values gives the area that the scanner plays: the sum of the steps.
+        is_oversampled = gradient.time_id == -1
+        ends = (gradient.first, gradient.last) if is_oversampled else values[[0, -1]]
         times = np.r_[0, times, times[-1] + raster_s / 2]
         values = np.r_[ends[0], values, ends[1]]
     return gradient.delay + times, values

@@ -222,7 +222,8 @@ def _merge_stripes(playback: Playback) -> None:
         pulse = pulses[playback.excitation[adcs[0]]]
         normal, width = pulse["normal"], pulse["thickness_m"]
         span = np.ptp(playback.band_places_m(playback.excitation[adcs[0]]) @ normal)
-        is_read_along = np.ptp(playback.windows[playback.window[adcs[0]]].k @ normal) * width > 1
+        path = playback.windows[playback.window[adcs[0]]].k
+        is_read_along = np.ptp(path @ normal) > np.ptp(path, axis=0).max() / 2
         # Blips for multiband reach too little of k to resolve a band; steps for slabs fold them.
         steps = np.unique((playback.k[adcs] @ normal).round(1))
         if is_read_along or (np.ptp(steps) * width > 1 and np.diff(steps).max() * span < 1):

@@ -8,7 +8,8 @@ from rawsnr.io.pulseq.pulses import EXCITES, NO_DEPHASING, PREPARES, REFOCUSES, 
 
 _LONGEST_ECHO_S = 1.0  # from one pulse to the next; no transverse signal outlasts it
 _MOST_UNREAD_ECHOES = 32
-_RIGHT_ANGLE = 90.5  # with room for the file's rounding
+# Above this angle, a pulse's echo, sin²(α/2), is stronger than its own signal, sin α.
+_MOSTLY_REFOCUSES = float(np.degrees(2 * np.arctan(2)))
 _CARRIED = -1  # the signal comes from an excitation before the last ADC
 
 
@@ -51,7 +52,7 @@ def _uses_before_adcs(pulses: np.ndarray, read_at: np.ndarray) -> np.ndarray:
         if origin is None and end - start == 1:
             source, origin = 0, areas[start]
         else:
-            source, origin = _source(pulses[start:end], read_at[end - 1], origin, was_refocused)
+            source, origin = _source(pulses[start:end], read_at[end - 1], origin)
         was_refocused = source < end - start - 1
         pattern = (end - start, *waveforms[max(start - 1, 0) : end])
         votes[pattern][source] += 1
@@ -67,7 +68,7 @@ def _uses_before_adcs(pulses: np.ndarray, read_at: np.ndarray) -> np.ndarray:
 
 
 def _source(
-    run: np.ndarray, read_at: np.ndarray, carried: np.ndarray | None, was_refocused: bool
+    run: np.ndarray, read_at: np.ndarray, carried: np.ndarray | None
 ) -> tuple[int, np.ndarray]:
     """Which pulse of a run without ADCs excites, if all later ones refocus, and the area at which
     k is then zero. `carried` is that area before the run, if its signal may still be there.
@@ -78,7 +79,7 @@ def _source(
         use, area, is_large = (
             run["use"][place],
             run["area"][place],
-            run["flip"][place] > _RIGHT_ANGLE,
+            run["flip"][place] > _MOSTLY_REFOCUSES,
         )
         if use != REFOCUSES:
             options.append((place, mirrored + sign * area, unusual + int(is_large)))
@@ -89,7 +90,7 @@ def _source(
         unusual += int(use == UNSTATED and not is_large)
     else:
         if carried is not None:
-            options.append((_CARRIED, mirrored + sign * carried, unusual + int(not was_refocused)))
+            options.append((_CARRIED, mirrored + sign * carried, unusual))
     if not options:
         return len(run) - 1, run["area"][-1]
     nearest = min((origin for _, origin, _ in options), key=lambda at: np.linalg.norm(read_at - at))
