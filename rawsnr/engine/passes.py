@@ -14,8 +14,9 @@ from rawsnr.engine.run_checks import check_analysis
 from rawsnr.engine.streaming import stream
 from rawsnr.engine.study import Study
 from rawsnr.engine.unit import Wanted
-from rawsnr.recon.calibrate import calibrate, single_band
+from rawsnr.recon.calibrate import calibrate
 from rawsnr.recon.options import Reconstruction
+from rawsnr.recon.reference_scans import single_band
 from rawsnr.stats.design import Design
 
 _PREVIEW_VOLUMES = 4

@@ -9,12 +9,13 @@ import numpy as np
 from rawsnr.errors import require
 from rawsnr.noise.covariance import noise_covariance, whitening_matrix
 from rawsnr.noise.image import ImageNoise
+from rawsnr.recon.band_layout import bands_of
 from rawsnr.recon.compression import compress
-from rawsnr.recon.image_ghost import one_slice, without_ghost
-from rawsnr.recon.readout import build_readout
+from rawsnr.recon.image_ghost import one_slice
+from rawsnr.recon.reference_scans import in_plane_references, single_band
 from rawsnr.recon.series import Calibration, Series, as_seen_by
 from rawsnr.recon.steps import Mixing
-from rawsnr.recon.unfold.bands import Bands, find_bands
+from rawsnr.recon.unfold.bands import Bands
 from rawsnr.recon.unfold.budget import (
     BUDGET,
     CYCLING_BUDGET,
@@ -28,96 +29,12 @@ from rawsnr.recon.unfold.group import Group, GroupFit, fit_group
 from rawsnr.recon.unfold.references import Reference
 from rawsnr.recon.unfold.unfolders import GrappaUnfolder, Unfolder
 from rawsnr.runtime.parallel import Workers
-from rawsnr.sampling.references import check_reference, is_interleaved, plan_reference
+from rawsnr.sampling.references import is_interleaved
 
 _LEAST_REFERENCE_CONTRAST = 2.0
 _CENTRAL_ROWS = 12  # on each side
 _PROBED_SLICES, _PROBED_VOLUMES, _COMPRESSED_SLICES = 3, 4, 16
 _SENSE_REGULARIZATION = 1e-5  # more would shrink the signal where g is high
-
-
-def single_band(series: Series, bands: Bands | None) -> Series:
-    """A multiband series' reference as a series, with any shift taken out."""
-    plan = series.plan.single_band
-    assert plan is not None
-    shifts = [
-        bands.of_band(z // len(bands.groups)) * bands.in_single_band if bands else 0.0
-        for z in range(len(plan.excitations))
-    ]
-    return Series(series.scan, plan, choices=series.choices, shifts=shifts)
-
-
-def in_plane_references(series: Series, bands: Bands | None = None) -> list[Reference]:
-    """For each slice or slab; none if the series is not accelerated."""
-    scan, plan = series.scan, series.plan.single_band or series.plan
-    check_reference(scan, plan)
-    if plan.acceleration == 1:
-        return []
-    if is_interleaved(plan):
-        volumes = np.arange(plan.n_volumes) if series.counted is None else series.counted
-        return [
-            Reference(without_ghost(each, plan.example), volumes=volumes)
-            for each in series.plain_sources
-        ]
-    found = []
-    for z, excitation in enumerate(plan.excitations):
-        frames, sweeps, trains = plan_reference(scan, plan, excitation)
-        readout = build_readout(sweeps, series.readout.sign).shifted(excitation.offset_mm)
-        shift = (
-            float(bands.in_plane_shift) * (z // len(bands.groups) - bands.origin) if bands else 0.0
-        )
-        images = replace(series.plain_sources[0], frames=frames, readout=readout, shift=shift)
-        found.append(Reference(replace(images, ghost_known=False, drift=None, ghosts=None), trains))
-    return found
-
-
-def bands_of(series: Series, warnings: list[str]) -> Bands | None:
-    plan, header = series.plan, series.scan.header
-    if plan.single_band is None:
-        return None
-    step, counters = plan.lattice.rows, [each.counter for each in plan.single_band.excitations]
-    for frames in (each.frames for each in plan.excitations if plan.is_epi):
-        require(
-            np.all(np.diff(frames.entries["sweep"][slice(*frames.spans[0, 0, 0])] % 2)),
-            f"{series.name} is multiband EPI in several shots, which rawsnr cannot separate.",
-        )
-    reach = _CENTRAL_ROWS * step
-    singles = [
-        without_ghost(each, 0).hybrid(0, reach)[0]
-        for each in single_band(series, None).plain_sources
-    ]
-    collapsed = [
-        replace(each, ghost_known=each.ghosts is not None) for each in series.plain_sources
-    ]
-    collapsed = [without_ghost(each, plan.example) for each in collapsed]
-    in_plane = [
-        (rows, lines[0]) for rows, lines in (each.lines() for each in in_plane_references(series))
-    ]
-    named = [
-        counters.index(each.counter) if each.counter in counters else None
-        for each in plan.excitations
-    ]
-    central = [each.hybrid(plan.example, reach)[0] for each in collapsed]
-    bands = find_bands(series.name, central, singles, in_plane, named, step, header.fov_shift)
-    stated = header.fov_shift or 0
-    agrees = any(
-        (abs(bands.shift) * step * n - step * sign) % n == 0
-        for n in (stated, stated * step)
-        for sign in (1, -1)
-        if n
-    )
-    if series.scan.facts.fov_shift and not agrees:
-        shown = f"which show bands {abs(bands.shift)} of the field of view apart"
-        reason = f"is contradicted by its samples, {shown}. Leave it out."
-        raise series.scan.facts.refusal("fov_shift", series.name, reason)
-    if header.bands not in (1, plan.bands) or (stated and not agrees):
-        warnings.append(
-            f"{series.name}: its header states {header.bands} bands"
-            + (f" and a shift factor of {stated}" if stated else "")
-            + f", but the data show {plan.bands} bands, {abs(bands.shift)} of the field of view "
-            "apart. The data are followed."
-        )
-    return bands
 
 
 def calibrate(

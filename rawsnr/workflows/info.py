@@ -40,7 +40,7 @@ def describe_scan(settings: InfoSettings) -> dict[str, Any]:
         for plan in plans:
             check_reference(scan, plan)
         if plans[0].bands > 1:  # only the samples can tell its shift and groups
-            from rawsnr.recon.calibrate import bands_of
+            from rawsnr.recon.band_layout import bands_of
             from rawsnr.recon.series import Series
 
             bands = bands_of(Series(scan, plans[0]), warnings)
