@@ -13,6 +13,7 @@ from rawsnr.scan.assumption import Assumption
 FINE_TICK_S = 1e-4  # for stamps that are made from the sequence
 _CLOCK_DRIFT = 1e-4  # between the stamps' clock and the gradients'
 _DAY_S = 86400
+_WORTH_A_WARNING = 0.01  # real scans run up to 0.4% slower than written, with nothing amiss
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Clock:
     tick_s: float
     agrees: bool  # throughout the scan, or nothing says otherwise
     agrees_within_shots: bool
+    excess: float = 0.0  # how far they part, as a share of the scan's duration
 
     @property
     def assumption(self) -> Assumption:
@@ -55,6 +57,7 @@ def check_clock(playback: Playback, ticks: np.ndarray, tick_s: float | None) -> 
         tick_s,
         bool(np.ptp(lag) <= slack + _CLOCK_DRIFT * np.ptp(written)),
         bool(np.abs(in_shot[excitation >= 0]).max(initial=0) <= slack),
+        float(np.ptp(lag) / np.ptp(stamps)),
     )
 
 
@@ -77,7 +80,10 @@ def repetition_ms(
         steps = np.diff(clock.stamps_s[np.searchsorted(excitation, shots)])
         # Rounding to ticks averages out; a pause does not.
         steps = steps[np.abs(steps - np.sort(steps)[(len(steps) - 1) // 2]) <= 1.5 * clock.tick_s]
-        is_as_written = abs(steps.mean() - usual) <= clock.tick_s / np.sqrt(len(steps))
+        n_stretches = len(shots) - len(steps)
+        is_as_written = abs(steps.mean() - usual) <= clock.tick_s * np.sqrt(n_stretches) / len(
+            steps
+        )
         usual = usual if is_as_written else float(steps.mean())
     return round(1000 * usual, 3)
 
@@ -116,7 +122,7 @@ def timing_warnings(name: str, playback: Playback, clock: Clock, adc: np.ndarray
     """What a user must know of the times of these ADCs."""
     delays, warnings = ", ".join(_delays_before_echo(playback, adc)), []
     remedy = "Give the console's value with --assume te=MS."
-    if not clock.agrees and not playback.waits:
+    if not clock.agrees and not playback.waits and clock.excess > _WORTH_A_WARNING:
         cause = f" (it has the soft delays {', '.join(playback.soft_delays)})"
         warnings.append(
             f"{name}: its time stamps differ from its sequence's times"

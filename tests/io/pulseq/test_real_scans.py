@@ -145,3 +145,12 @@ def test_an_image_is_no_ghost_reference(scan, refusal):
     assert "without phase encoding" in refusal(
         "recon", scan("epi"), "--ghost-reference", scan("epi")
     )
+
+
+def test_real_stamps_confirm_a_sequence_or_outrank_it(scan, alone):
+    """gre_dicom is written with a TR of 20.01 ms, and ran slower."""
+    assert describe_scan(scan("gre"))["tr_ms"] == 21
+    ticks = rawsnr.open_scan(alone("gre_dicom")).lines["ticks"]
+    info = describe_scan(scan("gre_dicom"))
+    assert info["tr_ms"] == approx(2.5 * np.diff(ticks).mean(), abs=0.01) != 20.01
+    assert not any("stamps" in warning for warning in info["warnings"])
