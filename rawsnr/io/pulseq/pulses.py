@@ -94,14 +94,15 @@ def _first_parts(parts: np.ndarray, adcs_before: np.ndarray) -> np.ndarray:
     """
     is_read = np.diff(adcs_before) > 0
     pauses = np.diff(parts["time"]) - (parts["duration"][1:] + parts["duration"][:-1]) / 2
+    is_balanced = np.linalg.norm(np.diff(parts["area"], axis=0), axis=1) < NO_DEPHASING
     joined = (
         ~is_read[:-1]
-        & (np.linalg.norm(np.diff(parts["area"], axis=0), axis=1) < NO_DEPHASING)
+        & is_balanced
         & (pauses < _LONGEST_PAUSE_S)
         & (parts["use"][1:] == parts["use"][:-1])
     )
     # Balanced SSFP leads in with such pulses, but goes on to read after each single one.
-    alone = parts["waveform"][1:][is_read[1:] & is_read[:-1]]
+    alone = parts["waveform"][1:][is_read[1:] & is_read[:-1] & is_balanced]
     joined &= ~np.isin(parts["waveform"][1:], alone)
     firsts = np.flatnonzero(np.r_[True, ~joined])
     counts = np.diff(firsts, append=len(parts))

@@ -6,6 +6,7 @@ from pytest import approx
 
 import rawsnr
 from rawsnr.io.raw import read_headers
+from rawsnr.workflows import describe_scan
 from tests.pulseq_shots import BLIP, ECHO_SPACING, ROWS, SIZE, THICKNESS, Shots, marker
 
 
@@ -236,3 +237,18 @@ def test_multiband_slices_match_their_single_band_reference(tmp_path, places):
     # Each slice holds one spot, so half a field of view away from it there is nothing.
     for image in np.moveaxis(result.maps["mean"], 2, 0):
         assert np.roll(image, SIZE // 2, 1).flat[image.argmax()] < 0.02 * image.max()
+
+
+def test_a_short_3d_epi_after_many_reference_shots(tmp_path):
+    shots, depth = Shots(depth=0.04), 0.04
+    shots.label(REF=1)
+    for partition in range(-4, 4):
+        for row in ROWS:
+            shots.excite(15)
+            shots.read([row], kz=[partition / depth])
+    shots.label(REF=0)
+    for partition in [*range(-4, 4, 2)] * 3:
+        shots.excite(15)
+        shots.read(ROWS, kz=(partition + np.arange(SIZE) % 2) / depth)
+    (series,) = describe_scan(shots.scan(tmp_path))["series"]
+    assert (series["volumes"], series["acceleration"], series["three_d"]) == (3, 2, True)
