@@ -94,12 +94,23 @@ class Encoding:
         `ghost` is a further phase along x, which the two polarities get with opposite signs.
         """
         n_x, n_y, n_channels = image.shape
-        period = self.settings.encoded_lines
+        by_y = image.transpose(1, 2, 0).reshape(n_y, -1).astype(np.complex64)
+        profiles = self.phase_waves(lines) @ by_y
+        return self.read_out(profiles.reshape(len(lines), n_channels, n_x), reflected, ghost)
+
+    def phase_waves(self, lines: np.ndarray) -> np.ndarray:
+        """(line, y): what the phase encoding multiplies each row of the image by."""
+        n_y, period = self.settings.matrix[1], self.settings.encoded_lines
         turns = np.outer(lines - self.centre_line, np.arange(n_y) - n_y // 2) / period
-        waves = (np.exp(self.sign * 2j * np.pi * turns) / np.sqrt(period)).astype(np.complex64)
-        profiles = waves @ image.transpose(1, 2, 0).reshape(n_y, -1).astype(np.complex64)
-        samples = np.empty((len(lines), n_channels, self.n_samples), np.complex64)
-        kinds = np.zeros(len(lines), int) if reflected is None else 1 + reflected
+        return (np.exp(self.sign * 2j * np.pi * turns) / np.sqrt(period)).astype(np.complex64)
+
+    def read_out(
+        self, profiles: np.ndarray, reflected: np.ndarray | None, ghost: np.ndarray | None
+    ) -> np.ndarray:
+        """(line, channel, sample) from phase-encoded (line, channel, x). See `encode`."""
+        n_lines, n_channels, n_x = profiles.shape
+        samples = np.empty((n_lines, n_channels, self.n_samples), np.complex64)
+        kinds = np.zeros(n_lines, int) if reflected is None else 1 + reflected
         for kind in np.unique(kinds):
             own = profiles[kinds == kind].reshape(-1, n_x)
             if ghost is not None and kind:

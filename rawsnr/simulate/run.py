@@ -9,10 +9,11 @@ from threadpoolctl import threadpool_limits
 from rawsnr.io.detect import PathLike
 from rawsnr.io.output import whole_file
 from rawsnr.option import narrowed, takes
+from rawsnr.simulate.imperfections import Imperfections
 from rawsnr.simulate.mrd_writer import write_hdf5, write_stream
 from rawsnr.simulate.scene import Scene
 from rawsnr.simulate.settings import Simulation
-from rawsnr.simulate.subjects import by_tissue
+from rawsnr.simulate.subjects import by_tissue, field_map_hz, voxel_points
 from rawsnr.simulate.twix_writer import write_twix
 
 
@@ -25,7 +26,7 @@ class SimulatedRun:
     affine: np.ndarray
     signal: np.ndarray  # (read, phase, slice, channel)
     noise_covariance: np.ndarray  # Ψ_img
-    maps: dict[str, np.ndarray]  # snr0, snr0_optimal, kappa, lambda, alpha, labels
+    maps: dict[str, np.ndarray]  # snr0, snr0_optimal, kappa, lambda, alpha, labels; field_hz
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +59,9 @@ def write_raw(path: Path, scene: Scene) -> None:
 
 def truth(path: Path, scene: Scene) -> SimulatedRun:
     settings, covariance = scene.settings, scene.image_covariance
-    signals, slices = [], []
+    imperfections, signals, slices = Imperfections(scene), [], []
     for index in range(settings.slices):
-        signal = scene.encoding.band_limited(scene.image(index, 0)).astype(complex)
+        signal = scene.encoding.band_limited(imperfections.true_image(index)).astype(complex)
         labels = scene.still(index)[1]
         power = np.sum(np.abs(signal) ** 2, axis=-1)
         along_signal = np.sum(signal.conj() * (signal @ covariance.T), axis=-1).real
@@ -76,6 +77,8 @@ def truth(path: Path, scene: Scene) -> SimulatedRun:
                 "alpha": by_tissue(settings.alpha, labels) * (labels > 0),
                 "labels": labels,
             }
+        if settings.field_hz or settings.field_offset_hz:
+            maps["field_hz"] = field_map_hz(settings, voxel_points(settings, index))
         slices.append(maps)
         signals.append(signal.astype(np.complex64))
     affine = np.eye(4)

@@ -4,14 +4,12 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from rawsnr.simulate.coils import CoilArray
 from rawsnr.simulate.encoding import Encoding
 from rawsnr.simulate.settings import Simulation
-from rawsnr.simulate.subjects import anatomy, by_tissue, steady_state, voxel_points
+from rawsnr.simulate.subjects import anatomy, before_motion, by_tissue, steady_state, voxel_points
 
-_T2_STAR_MS = 50.0
 _PULSE_HZ = 1.13
 
 
@@ -46,11 +44,14 @@ class Scene:
         beats = _PULSE_HZ * settings.tr_s * (1 + 0.05 * generator.standard_normal(settings.volumes))
         pulse = np.sqrt(2) * np.sin(2 * np.pi * np.cumsum(beats))
         gains = 1 + settings.gain_noise * np.outer(pulse, self.coils.pulse_response)
+        gains *= np.resize(settings.contrasts, settings.volumes)[:, None] / settings.contrasts[0]
         gains[settings.volumes - settings.no_rf_volumes :] = 0
         self.channel_gain = (gains * self.global_gain[:, None]).astype(np.complex64)
 
     def _sensitivities(self, index: int) -> np.ndarray:
-        values = self.coils.sensitivities(voxel_points(self.settings, index))
+        values = self.coils.sensitivities(
+            voxel_points(self.settings, index) * self.settings.half_turn
+        )
         return (values * self.settings.fov_mm**3).astype(np.complex64)
 
     @property
@@ -61,6 +62,10 @@ class Scene:
         return not settings.flip_angle or (
             settings.motion is None and settings.activation is None and not any(map(np.any, random))
         )
+
+    def relaxed(self, density: np.ndarray) -> np.ndarray:
+        """(x, y, 1) gain of a multiband run's references: what is bright is brighter still."""
+        return (0.6 + 0.6 * density**2).astype(np.float32)[..., None]
 
     def patch(self, index: int) -> np.ndarray:
         """Where the activation is: 5×5 voxels of one slice, around `marker_mm`."""
@@ -77,17 +82,21 @@ class Scene:
         bold = by_tissue(settings.bold_noise, labels) * settings.te_ms[echo] / 1000
         return np.hypot(by_tissue(settings.signal_noise, labels), bold)
 
+    def level(self, echo: int) -> float:
+        """The signal of a unit density at one echo."""
+        te_ms = self.settings.te_ms
+        return float(self._amplitude * np.exp((te_ms[0] - te_ms[echo]) / self.settings.t2_star_ms))
+
     def image(self, index: int, echo: int, volume: int | None = None) -> np.ndarray:
         """(x, y, channel) before `channel_gain`. Without a volume: still, and free of noise."""
         settings = self.settings
         density, labels = self.still(index)
-        level = self._amplitude * np.exp((settings.te_ms[0] - settings.te_ms[echo]) / _T2_STAR_MS)
+        level = self.level(echo)
         if volume is None or self.is_static:
             return (level * density).astype(np.float32)[..., None] * self.sensitivities(index)
         if settings.motion is not None:
-            shift, angles = np.split(np.asarray(settings.motion)[volume], 2)
-            turn = Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
-            density = anatomy(settings, (voxel_points(settings, index) - shift) @ turn)[0]
+            pose = np.asarray(settings.motion)[volume]
+            density = anatomy(settings, before_motion(voxel_points(settings, index), pose))[0]
         generator = np.random.default_rng([settings.seed, 3, volume, index, echo])
         amplitude, phase = generator.standard_normal((2, *density.shape))
         modulation = (1 + self.fluctuation(index, echo) * amplitude) * np.exp(

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from rawsnr.runtime.parallel import usable_cores
+from rawsnr.simulate.imperfections import Imperfections, Readout
 from rawsnr.simulate.scene import Scene
 
 # The bits are those of TWIX.
@@ -35,6 +36,7 @@ LABELS = np.dtype(
         *((name, "u2") for name in COUNTERS),
     ]
 )
+_TRAIN = np.dtype([(name, LABELS[name]) for name in ("line", "flags", "time")])
 PRESCAN_DWELL_US, PRESCAN_SAMPLES = 5.0, 256
 _IN_PLANE, _SINGLE_BAND = -1, -2  # the reference scans, in place of a volume's number
 _START_TICKS = 14_400_000
@@ -94,6 +96,8 @@ def has_prescan(scene: Scene) -> bool:
 class _Player:
     def __init__(self, scene: Scene) -> None:
         self.scene, self.settings, self.encoding = scene, scene.settings, scene.encoding
+        self._imperfections = Imperfections(scene)
+        self._slab_lines = lru_cache(16)(self._encoded_slab)
         self._static = cache(
             lambda place, turn: self._signal(place, turn, None, self._static_slabs())
         )
@@ -131,7 +135,7 @@ class _Player:
                 np.array([self.scene.image(z, echo, volume) for z in range(settings.slices)])
             )
             for echo in range(len(settings.te_ms))
-            if settings.three_d
+            if settings.three_d and not self._imperfections.are_present
         ]
 
     def _shot(
@@ -182,10 +186,15 @@ class _Player:
             labels["echo"], labels["partition" if settings.three_d else "slice"] = echo, place
             reflected = labels["flags"] & REFLECT > 0 if is_epi else None
             lines = labels["line"].astype(int)
-            if not slabs:
+            if not settings.three_d:
                 samples = self._bands(
-                    settings.acquisition_order[place], scan, volume, echo, lines, reflected
+                    settings.acquisition_order[place], scan, volume, echo, labels, reflected
                 )
+            elif not slabs:
+                labels_bytes = labels[["line", "flags", "time"]].astype(_TRAIN).tobytes()
+                slab = self._slab_lines(labels_bytes, is_epi, scan < 0, volume, echo)
+                is_navigator = (labels["flags"] & NAVIGATOR > 0)[:, None, None]
+                samples = np.where(is_navigator, slab[len(slab) // 2], slab[place])
             else:
                 samples = encoding.encode(slabs[echo][place], lines, reflected)
                 if reflected is not None and (own := labels["flags"] & NAVIGATOR > 0).any():
@@ -199,28 +208,52 @@ class _Player:
             return labels[order], samples[order]
         return labels, samples
 
+    def _encoded_slab(
+        self, train: bytes, is_epi: bool, is_reference: bool, volume: int | None, echo: int
+    ) -> np.ndarray:
+        """(partition, line, channel, sample) of one train, which many partitions share.
+
+        Imperfections differ between slices, so here the partitions are encoded last.
+        """
+        labels = np.frombuffer(train, _TRAIN)
+        reflected = labels["flags"] & REFLECT > 0 if is_epi else None
+        readout = Readout(labels["line"].astype(int), labels["time"], reflected, echo, is_reference)
+        slices = range(self.settings.slices)
+        return self.encoding.partitions(
+            np.array([self._imperfections.encode(z, volume, readout, None) for z in slices])
+        )
+
+    def _slice(
+        self, index: int, volume: int | None, readout: Readout, ghost: np.ndarray | None
+    ) -> np.ndarray:
+        """(line, channel, sample) of one slice. See `Encoding.encode` for `ghost`."""
+        if self._imperfections.are_present:
+            return self._imperfections.encode(index, volume, readout, ghost)
+        image = self.scene.image(index, readout.echo, volume)
+        if readout.is_reference and self.settings.multiband > 1:
+            image = image * self.scene.relaxed(self.scene.still(index)[0])
+        return self.encoding.encode(image, readout.lines, readout.reflected, ghost)
+
     def _bands(
         self,
         index: int,
         scan: int,
         volume: int | None,
         echo: int,
-        lines: np.ndarray,
+        labels: np.ndarray,
         reflected: np.ndarray | None,
     ) -> np.ndarray:
         """One slice alone, or the sum of its group, each band with its shift, phase and ghost."""
         settings, encoding = self.settings, self.encoding
+        lines, n_x = labels["line"].astype(int), settings.matrix[0]
+        readout = Readout(lines, labels["time"], reflected, echo, scan < 0)
         if settings.multiband == 1:
-            return encoding.encode(self.scene.image(index, echo, volume), lines, reflected)
+            return self._slice(index, volume, readout, None)
         n_groups, parts = settings.slices // settings.multiband, []
         for z in range(index, settings.slices, n_groups) if scan >= 0 else [index]:
-            image, band = self.scene.image(z, echo, volume), z // n_groups
-            if scan < 0:  # fully relaxed: what is bright is brighter still
-                image = (
-                    image * (0.6 + 0.6 * self.scene.still(z)[0] ** 2).astype(np.float32)[..., None]
-                )
-            ghost = self._ghosts[z] @ [np.ones(len(image)), np.linspace(-1, 1, len(image))]
-            samples = encoding.encode(image, lines, reflected, ghost)
+            band = z // n_groups
+            ghost = self._ghosts[z] @ [np.ones(n_x), np.linspace(-1, 1, n_x)]
+            samples = self._slice(z, volume, readout, ghost)
             if scan >= 0 or (scan == _SINGLE_BAND and settings.multiband_layout == "cmrr"):
                 turns = np.exp(
                     2j * np.pi * band * settings.band_shift * (lines - encoding.centre_line)
@@ -254,6 +287,8 @@ class _Player:
             if scan == _IN_PLANE
             else settings.shots
         )
+        if is_epi and settings.phase_polarity == "descending":
+            lines, flags = lines[::-1], flags[::-1]
         trains = []
         for shot in range(n_shots):
             own, count = lines[shot::n_shots], 3 * (is_epi and not echo and len(lines) > 0)

@@ -33,6 +33,7 @@ _CHOICES = {
     "ramp": ("trapezoid", "sinusoid", "none"),
     "reference": ("integrated", "separate", "segmented", "fleet", "flash", "interleaved", "none"),
     "multiband_layout": ("product", "cmrr", "converted"),
+    "phase_polarity": ("forward", "rotated", "descending"),
     "noise": ("prescan", "inline", "none"),
     "vendor": ("siemens", "other"),
 }
@@ -60,10 +61,16 @@ _RANGES = {
     "noise_lines": (1, 65535),
     "matrix": (8, 2048),
     "te_ms": (0.01, 1000),
+    "flash_te_ms": (0.01, 1000),
+    "t2_star_ms": (1, 10000),
+    "contrasts": (1e-3, 1000),
 }
 _SHAPES: dict[str, list[tuple[int, ...]]] = {
     "matrix": [(2,)],
     "te_ms": [],
+    "reference_motion": [(6,)],
+    "reference_tissues": [(), (3,)],
+    "contrasts": [],
     **{name: [(3,)] for name in ("centre_mm", "marker_mm")},
     **{name: [(), (3,)] for name in ("signal_noise", "bold_noise", "alpha")},
 }
@@ -77,7 +84,14 @@ _SIGNED = (
     "frequency_hz",
     "activation",
     "reference_step_hz",
+    "reference_motion",
+    "field_hz",
+    "field_offset_hz",
+    "fat_hz",
+    "ghost_curve",
+    "ghost_along_y",
 )
+_LISTS = ("te_ms", "contrasts", "frequency_hz", "activation")
 _BY_VOLUME = ("motion", "frequency_hz", "activation")
 
 
@@ -147,6 +161,22 @@ class Simulation:
     frequency_hz: np.ndarray | None = None
     activation: np.ndarray | None = None
 
+    field_hz: float = 0.0
+    field_offset_hz: float = 0.0
+    t2_star_ms: float = 50.0
+    readout_decay: bool = False
+    fat: float = 0.0
+    fat_hz: float = -420.0
+    ghost_curve: float = 0.0
+    ghost_by_channel: float = 0.0
+    ghost_along_y: float = 0.0
+    reference_tissues: PerTissue = 1.0
+    reference_motion: tuple[float, ...] = (0.0,) * 6
+    flash_fat: float = 0.0
+    flash_te_ms: float = 4.0
+    phase_polarity: str = "forward"
+    contrasts: tuple[float, ...] = (1.0,)
+
     def __post_init__(self) -> None:
         for field in fields(Simulation):
             name, value = field.name, getattr(self, field.name)
@@ -163,8 +193,8 @@ class Simulation:
                 shapes = _SHAPES.get(name, [()])
                 require(
                     values.shape in shapes
-                    or (name, values.ndim)
-                    in (("te_ms", 1), ("motion", 2), ("frequency_hz", 1), ("activation", 1)),
+                    or (name in _LISTS and values.ndim == 1)
+                    or (name, values.ndim) == ("motion", 2),
                     f"{name} has the wrong number of values: {value}.",
                 )
         require(self.siemens or "ismrmrd" in self.format, "TWIX files are from Siemens.")
@@ -186,6 +216,10 @@ class Simulation:
             require(
                 values is None or len(values) == self.volumes, f"{name} needs one value per volume."
             )
+        require(
+            self.phase_polarity != "descending" or self.is_epi,
+            "Only EPI has descending trains. Choose phase_polarity=rotated.",
+        )
         require(self.asymmetric_echo == 1 or not self.is_epi, "EPI has no asymmetric echo here.")
         require(
             self.motion is None or np.shape(self.motion) == (self.volumes, 6),
@@ -216,7 +250,12 @@ class Simulation:
     @property
     def directions(self) -> np.ndarray:
         """Rows: read, phase and slice, in patient LPS."""
-        return ORIENTATIONS[self.orientation].T[[1, 0, 2]]
+        return ORIENTATIONS[self.orientation].T[[1, 0, 2]] * self.half_turn[:, None]
+
+    @property
+    def half_turn(self) -> np.ndarray:
+        """The signs that take read, phase and slice to the axes of the head and the coil."""
+        return np.array([-1, -1, 1] if self.phase_polarity == "rotated" else [1, 1, 1])
 
     @property
     def centre_lps(self) -> np.ndarray:

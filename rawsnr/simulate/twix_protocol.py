@@ -116,6 +116,8 @@ def _ascconv(scene: Scene, name: str) -> dict[str, object]:
         values[f"{prefix}.dThickness"] = float(settings.slice_mm * settings.slices / n_slices)
         values[f"{prefix}.dReadoutFOV"] = float(settings.fov_mm)
         values[f"{prefix}.dPhaseFOV"] = settings.voxel_mm[1] * settings.matrix[1]
+        if settings.phase_polarity == "rotated":
+            values[f"{prefix}.dInPlaneRot"] = np.pi
         for axis, key in enumerate(("dSag", "dCor", "dTra")):
             values[f"{prefix}.sPosition.{key}"] = settings.slice_centre(index)[axis]
             values[f"{prefix}.sNormal.{key}"] = settings.directions[2, axis]

@@ -10,7 +10,6 @@ from scipy.spatial.transform import Rotation
 
 from rawsnr.simulate.scene import Scene
 from rawsnr.simulate.sequence import COUNTERS, Lines, acquisition, has_prescan, prescan
-from rawsnr.simulate.settings import ORIENTATIONS
 from rawsnr.simulate.twix_protocol import protocol_bytes
 
 _ACQEND, _ONLINE, _SYNCDATA = 1, 1 << 3, 1 << 5
@@ -99,7 +98,7 @@ def _records(
     head["position"] = centres[labels["slice"]]
     head["offcentre"] = encoding.is_ramped * (head["position"] @ settings.directions[0])
     head["quaternion"] = np.roll(
-        Rotation.from_matrix(ORIENTATIONS[settings.orientation]).as_quat(), 1
+        Rotation.from_matrix(settings.directions[[1, 0, 2]].T).as_quat(), 1
     )
     if is_vb:
         records["channels"]["head"] = head[:, None]
