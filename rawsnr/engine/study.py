@@ -13,6 +13,7 @@ from rawsnr.engine.image_runs import open_image_run
 from rawsnr.engine.noise_source import compare_b, noise_of_scan, read_noise
 from rawsnr.engine.open_scan import open_series
 from rawsnr.engine.options import Options, Source, described, listed, recorded
+from rawsnr.engine.remaining_ghost import with_remaining_ghosts
 from rawsnr.engine.result import Contents
 from rawsnr.engine.run import Run, make_design
 from rawsnr.engine.stated_facts import facts_of_runs, image_as_stated
@@ -142,7 +143,7 @@ def open_study(
             for each in series
         ]
     if isinstance(runs[0].source, Series):
-        runs = calibrated(runs, options, contents.warnings)
+        runs = with_remaining_ghosts(calibrated(runs, options, contents.warnings), options)
         method = for_combined_images(method, runs[0].series)
     contents.entries["runs"] = [run.summary() for run in runs]
     return Study(options, method, runs, contents)

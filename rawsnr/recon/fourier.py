@@ -33,6 +33,7 @@ class FourierImages:
     split: bool = False  # each voxel holds the channels of the forward lines, then of the reversed
     drift: np.ndarray | None = None  # a phase to take out of each image line
     ghosts: np.ndarray | None = None  # (volume, x): `ghost_turn`, in place of the navigators'
+    fits_ghost: bool = False  # whether a reference made of these lines gets more than the line
 
     @property
     def n_values(self) -> int:
@@ -122,6 +123,11 @@ class FourierImages:
                 (self.frames.entries["row"][near], lines * turns[near - start, None, None])
             )
         return found
+
+    def signs(self, volume: int) -> np.ndarray:
+        """For the lines of a volume's first frame: 1 if forward, −1 if reversed."""
+        sweeps = self.frames.entries["sweep"][slice(*self.frames.spans[volume, 0, 0])]
+        return np.where(sweeps % 2, -1, 1)
 
     def ghost_turn(self, volume: int) -> np.ndarray:
         """The phase along x that ghost correction gives forward lines, and takes from reversed."""

@@ -14,6 +14,11 @@ from rawsnr.sampling.odd_even import fit_odd_even
 _LEAST_GAIN = 2e-3
 
 
+def needs_line(images: FourierImages) -> bool:
+    """Whether only the image can tell the linear phase between the polarities."""
+    return images.frames.is_epi and not (images.ghost_known or images.frames.has_navigators)
+
+
 def without_ghost(
     images: FourierImages,
     volume: int,
@@ -24,7 +29,7 @@ def without_ghost(
 
     `steps` unfold the image that it is judged on. `along_z` sums a slab's partitions to a slice.
     """
-    if images.ghost_known or images.frames.has_navigators or not images.frames.is_epi:
+    if not needs_line(images):
         return images
     # In a cropped image, moving the object out of view would pass for removing its ghost.
     axis = images.phase_axis

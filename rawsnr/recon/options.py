@@ -17,11 +17,15 @@ class Reconstruction:
     """N: Compress the whitened channels to so many."""
     correct_frequency: bool = False
     """Remove each EPI volume's frequency offset, and with it some physiological noise."""
+    ghost: str = "fitted"
+    """HOW: fitted adds to EPI's linear ghost correction what the images show to remain (curved, by
+    channel, along y); linear does not."""
     filter: str | None = None
     """F: hann apodises k-space. SNR₀ is the filtered image's."""
 
     def __post_init__(self) -> None:
         require_choice("--unfold", self.unfold, ("grappa", "sense"))
+        require_choice("--ghost", self.ghost, ("fitted", "linear"))
         require_choice("--filter", self.filter, (None, "hann"))
         require_count(
             "--virtual-channels", 1 if self.virtual_channels is None else self.virtual_channels, 1

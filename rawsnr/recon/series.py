@@ -12,6 +12,8 @@ from rawsnr.noise.image import ImageNoise
 from rawsnr.noise.model import NoiseModel
 from rawsnr.noise.tilt import mirrored
 from rawsnr.recon.apodisation import apodised
+from rawsnr.recon.epi.ghost_fit import GhostPhase
+from rawsnr.recon.epi.ghost_steps import PolarityMerge
 from rawsnr.recon.fourier import FourierImages
 from rawsnr.recon.frequency import Drift
 from rawsnr.recon.ghost_trend import with_ghost_trend
@@ -62,6 +64,7 @@ class Series:
     drifts: Sequence[Drift] = ()  # each excitation's, to be taken out
     calibration: Calibration = field(default_factory=Calibration)  # perhaps another run's
     measured_band_ratio: float | None = None  # if the lines contradict the dwell times
+    remaining_ghosts: Sequence[GhostPhase | None] = ()  # by slice, beyond the straight line
 
     @property
     def n_channels(self) -> int:
@@ -214,6 +217,7 @@ class Series:
                 scan.n_channels,
                 known,
                 shift,
+                fits_ghost=self.choices.ghost == "fitted",
             )
             if plan.bands > 1:
                 counted = np.arange(plan.n_volumes) if self.counted is None else self.counted
@@ -289,6 +293,12 @@ class Series:
         for z, unfolder in enumerate(unfolders):
             index, steps = self.excitation_of(z), list[Step](mixing)
             source = as_seen_by(sources[index], unfolder)
+            ghost = self.remaining_ghosts[z] if self.remaining_ghosts else None
+            if ghost:
+                source = replace(source, split=True)
+                if not (unfolder and ghost.slope.any()):
+                    steps.insert(0, PolarityMerge.of(ghost, plan.phase_axis))
+                    ghost = None
             if staged:
                 images: Images = staged[z]
             elif unfolder and is_uneven and self.sources[index].frames.are_alike:
@@ -305,6 +315,7 @@ class Series:
                 plan.example,
                 unfolder,
                 lattice_moves=plan.lattice_moves,
+                ghost=ghost,
             )
             slices.append(reduce(Slice.then, steps, first))
         return slices

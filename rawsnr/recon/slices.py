@@ -8,10 +8,12 @@ from typing import Protocol
 import numpy as np
 
 from rawsnr.noise.image import ImageNoise
+from rawsnr.recon.epi.ghost_fit import GhostPhase
+from rawsnr.recon.epi.ghost_steps import PolarityMerge, unfolding_without_ghost
 from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.image_ghost import without_ghost
+from rawsnr.recon.image_ghost import needs_line, without_ghost
 from rawsnr.recon.steps import Step
-from rawsnr.recon.unfold.unfolders import Unfolder
+from rawsnr.recon.unfold.unfolders import GrappaUnfolder, Unfolder
 from rawsnr.runtime.simd import ROWS
 
 _UNFOLD_BYTES = 2**26
@@ -39,6 +41,7 @@ class Slice:
     unfolder: Unfolder | None = None
     steps: tuple[Step, ...] = ()
     lattice_moves: bool = False  # its source images then have no phase in common
+    ghost: GhostPhase | None = None  # for its unfolding to take out
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -64,10 +67,17 @@ class Slice:
 
     def open(self) -> "Slice":
         """The slice with its matrices built and its ghost corrected, if it needs that."""
-        opened = self.then(self.unfolder.step()) if self.unfolder else self
-        if not isinstance(self.images, FourierImages):
+        if self.ghost and isinstance(self.unfolder, GrappaUnfolder):
+            opened = self.then(unfolding_without_ghost(self.unfolder, self.ghost))
+        else:
+            opened = self.then(self.unfolder.step()) if self.unfolder else self
+        if not isinstance(self.images, FourierImages) or not needs_line(self.images):
             return opened
-        return replace(opened, images=without_ghost(self.images, self.example, opened.steps))
+        # The straight line comes first, and is judged without what was fitted on top of it.
+        steps = [step for step in opened.steps if not isinstance(step, PolarityMerge)]
+        if self.ghost and self.unfolder:
+            steps[-1] = self.unfolder.step()
+        return replace(opened, images=without_ghost(self.images, self.example, steps))
 
     def then(self, step: Step) -> "Slice":
         return replace(self, steps=(*self.steps, step), noise=self.noise and step.noise(self.noise))

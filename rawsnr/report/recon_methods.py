@@ -36,6 +36,11 @@ def reconstruction(summary: Summary, run: dict[str, Any]) -> Iterator[str]:
         own = "navigator lines" if notes["ghost"]["origin"] == "navigators" else "the image itself"
         source = "a scan without phase encoding" if settings.get("ghost_reference") else own
         yield f"The Nyquist ghost was corrected with a linear phase, estimated from {source}"
+    if "remaining ghost" in notes:
+        yield (
+            "The phase that remained between the readout polarities was fitted to the ghost in "
+            f"air and removed, fixed over the run ({notes['remaining ghost']['value']})"
+        )
     if "shots" in notes:
         yield f"The {run['shots']} shots were aligned in phase and frequency by their navigators"
     if settings.get("correct_frequency"):

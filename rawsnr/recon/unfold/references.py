@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rawsnr.recon.epi.ghost_fit import Lines, fit_ghost, spread_columns
 from rawsnr.recon.fourier import FourierImages
 from rawsnr.recon.image_ghost import without_ghost
 
@@ -25,7 +26,14 @@ class Reference:
         images = without_ghost(self.images, 0)
         parts = images.hybrid(0, self.reach, range(images.frames.spans.shape[2]))
         rows, hybrid = parts[0][0], np.array([lines for _, lines in parts])
-        return rows, hybrid if self.trains is None else _aligned(hybrid[0], self.trains)[None]
+        if self.trains is not None:
+            hybrid = _aligned(hybrid[0], self.trains)[None]
+        is_whole_slice = len(hybrid) == 1 and len(rows) == len(images.signs(0)) == np.ptp(rows) + 1
+        if images.fits_ghost and images.frames.is_epi and is_whole_slice:
+            lines = Lines(hybrid[0], rows, images.signs(0), images.readout.sign)
+            if phase := fit_ghost(lines, spread_columns(images.shape[0])):
+                hybrid = lines.corrected(phase).astype(hybrid.dtype)[None]
+        return rows, hybrid
 
 
 def _aligned(hybrid: np.ndarray, trains: np.ndarray) -> np.ndarray:

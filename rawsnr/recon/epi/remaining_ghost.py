@@ -1,0 +1,62 @@
+"""Find the ghost that the straight line leaves in the slices of a run."""
+
+from functools import partial
+
+import numpy as np
+
+from rawsnr.recon.epi.ghost_fit import GhostPhase, Lines, fit_ghost, spread_columns
+from rawsnr.recon.fourier import FourierImages
+from rawsnr.recon.image_ghost import needs_line, without_ghost
+from rawsnr.recon.series import Series
+from rawsnr.recon.slices import Slice
+from rawsnr.recon.unfold.unfolders import GrappaUnfolder
+from rawsnr.runtime.parallel import Workers
+
+_PROBED_SLICES = 3
+
+
+def can_be_fitted(series: Series) -> bool:
+    """Multiband kernels treat each polarity apart already, and SENSE images have no air."""
+    plan = series.plan
+    is_single_slice = plan.bands == 1 and not plan.is_3d
+    return (
+        series.choices.ghost == "fitted"
+        and plan.is_epi
+        and is_single_slice
+        and not (series.is_combined or plan.lattice_moves)
+    )
+
+
+def remaining_ghosts(series: Series, workers: Workers) -> list[GhostPhase | None]:
+    """For each slice. If a few slices show nothing to correct, the others are not read."""
+    slices, mixing = series.slices(workers), series.calibration.mixing
+    tasks = [
+        partial(_fit_slice, source, images, mixing)
+        for source, images in zip(slices, series.plain_sources, strict=True)
+    ]
+    probed = np.unique(np.arange(1, _PROBED_SLICES + 1) * len(tasks) // (_PROBED_SLICES + 1))
+    phases = {z: tasks[z]() for z in probed.tolist()}
+    if any(phases.values()):
+        rest = [z for z in range(len(tasks)) if z not in phases]
+        phases |= zip(rest, workers.run("Fitting the ghost", [tasks[z] for z in rest]), strict=True)
+    return [phases.get(z) for z in range(len(tasks))]
+
+
+def _fit_slice(
+    source: Slice, images: FourierImages, mixing: np.ndarray | None
+) -> GhostPhase | None:
+    if needs_line(images):
+        images = without_ghost(images, source.example, source.open().steps)
+    ((rows, values),) = images.hybrid(source.example)
+    lines = Lines(values, rows, images.signs(source.example), images.readout.sign)
+    if np.any(np.diff(rows) != source.acceleration):
+        return None
+    columns, unfolding = spread_columns(images.shape[0]), None
+    # A slope is taken out voxel by voxel, which needs a ghost that is one sharp copy.
+    with_slope = images.frames.are_alike and bool(np.all(np.diff(lines.signs)))
+    if isinstance(source.unfolder, GrappaUnfolder):
+        y = lines.positions * images.phase_axis.period
+        unfolding = source.unfolder.matrices(columns - images.shape[0] // 2, y)
+        if mixing is not None:
+            unfolding, with_slope = unfolding @ mixing.astype(np.complex64), False
+    return fit_ghost(lines, columns, unfolding, with_slope)
