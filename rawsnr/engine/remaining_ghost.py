@@ -1,37 +1,43 @@
 """Give each EPI run the correction of the ghost that its straight line leaves."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 from rawsnr.engine.options import Options
 from rawsnr.engine.run import Run
-from rawsnr.recon.epi.ghost_fit import GhostPhase
-from rawsnr.recon.epi.remaining_ghost import can_be_fitted, remaining_ghosts
+from rawsnr.recon.epi.remaining_ghost import Phases, can_be_fitted, contradicts, remaining_ghosts
 from rawsnr.recon.series import Series
 from rawsnr.scan.assumption import Assumption
 
 
 def with_remaining_ghosts(runs: list[Run], options: Options) -> list[Run]:
-    """Alike runs take the brightest's correction, so that their noise is changed alike."""
+    """Alike runs take the brightest's correction, so that their noise is changed alike.
+
+    A run whose own image contradicts that correction is fitted by itself.
+    """
     needy = [run for run in runs if can_be_fitted(run.series)]
     if len(needy) > 1:
         needy.sort(key=lambda run: -run.brightness)
-    fitted: dict[Series, Sequence[GhostPhase | None]] = {}
+    fitted: dict[Series, Phases] = {}
     corrected = {}
     for run in needy:
         series = run.series
-        donor = next((each for each in fitted if each.can_calibrate(series)), series)
+        donors = (
+            each
+            for each, phases in fitted.items()
+            if each.can_calibrate(series) and not contradicts(series, phases, options.workers)
+        )
+        donor = next(donors, series)
         if donor is series:
             fitted[donor] = remaining_ghosts(series, options.workers)
         if any(phases := fitted[donor]):
-            origin = "the image itself" if donor is series else "the brightest run's image"
+            origin = "the image itself" if donor is series else "a brighter run's image"
             notes = *series.assumptions, Assumption("remaining ghost", _terms(phases), origin, True)
             series = replace(series, remaining_ghosts=phases, assumptions=notes)
             corrected[id(run)] = replace(run, source=series)
     return [corrected.get(id(run), run) for run in runs]
 
 
-def _terms(phases: Sequence[GhostPhase | None]) -> str:
+def _terms(phases: Phases) -> str:
     kept = [phase for phase in phases if phase]
     terms = ["cubic in x"]
     terms += ["linear in y"] * any(phase.slope.any() for phase in kept)

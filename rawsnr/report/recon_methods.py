@@ -41,6 +41,9 @@ def reconstruction(summary: Summary, run: dict[str, Any]) -> Iterator[str]:
             "The phase that remained between the readout polarities was fitted to the ghost in "
             f"air and removed, fixed over the run ({notes['remaining ghost']['value']})"
         )
+    has_references = run.get("unfolding", {}).get("reference") == "reference lines"
+    if settings.get("ghost") == "fitted" and has_references and kind == "2D EPI":
+        yield "In EPI reference lines, any ghost beyond the linear phase was fitted and removed"
     if "shots" in notes:
         yield f"The {run['shots']} shots were aligned in phase and frequency by their navigators"
     if settings.get("correct_frequency"):

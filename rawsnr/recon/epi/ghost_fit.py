@@ -15,8 +15,16 @@ _MOST_COLUMNS, _MOST_VOXELS = 48, 512
 _STRIPS, _LEAST_VOXELS_PER_STRIP = 16, 3
 _USUAL_PHASE, _USUAL_CHANNEL_PHASE = 0.2, 0.05  # rad: priors, for terms that the air hardly shows
 _ALIKE_VOXELS = 4  # what else lies in air is smooth, so neighbours are not independent
-_LEAST_GHOST = 2.5e-3  # of its source; less is no reason to change an image
-_STANDARD_ERRORS = 2.0
+
+
+class _Bar(NamedTuple):
+    """What a fall of the ghost must exceed."""
+
+    standard_errors: float
+    ghost: float  # the RMS of what is removed, over that of its source
+
+
+_TO_CORRECT, _TO_ADD_TERMS = _Bar(4, 5e-3), _Bar(2, 2.5e-3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +70,17 @@ def spread_columns(n_columns: int) -> np.ndarray:
 
 
 def fit_ghost(
-    lines: Lines, columns: np.ndarray, unfolding: np.ndarray | None = None, with_slope: bool = True
+    lines: Lines,
+    columns: np.ndarray,
+    unfolding: np.ndarray | None = None,
+    with_slope: bool = True,
+    beyond: GhostPhase | None = None,
 ) -> GhostPhase | None:
     """The phase that the lines still have, or None if correcting it would not lower their ghost.
 
     Only the given columns are looked at. Undersampled lines need their `unfolding`, as
-    (column, y, channel out, channel in) at `lines.positions`.
+    (column, y, channel out, channel in) at `lines.positions`. With `beyond`, the fit is of what
+    that correction would leave.
     """
     _, n_columns, n_channels = lines.values.shape
     values = lines.values[:, columns].swapaxes(0, 1)
@@ -92,6 +105,9 @@ def fit_ghost(
     powers = np.polynomial.legendre.legvander(x, _DEGREE_X).astype(np.float32)
     at_air = powers[columns[air[0]], None]
     slope_ghost = unfolded((ghosting @ (transform.conj().T * lines.positions)).astype("c8") @ image)
+    if beyond:
+        turned = folded_ghost * (beyond.along_x[columns, None, None] + beyond.by_channel)
+        image = image + unfolded(turned) + slope_ghost * beyond.slope[columns, None, None]
     mixing = np.eye(n_channels, dtype=np.float32) if unfolding is None else unfolding[air]
     effects = [
         unit_ghost[air][..., None] * at_air,
@@ -148,7 +164,7 @@ def _proven_terms(table: np.ndarray, group: np.ndarray) -> np.ndarray | None:
     products = np.array([(each.conj().T @ each).real for each in strips], float)
     total = products.sum(axis=0)
     priors = np.array([_USUAL_PHASE, 2 * _USUAL_PHASE, _USUAL_CHANNEL_PHASE])[group]
-    least_fall = _LEAST_GHOST**2 * 4 * total[0, 0]
+    source_power = 4 * total[0, 0]  # a phase of 1 rad gives a ghost of half its source
 
     def solve(products: np.ndarray, used: np.ndarray, variance: float) -> np.ndarray:
         """For each matrix of products, the terms followed by a 1."""
@@ -169,6 +185,7 @@ def _proven_terms(table: np.ndarray, group: np.ndarray) -> np.ndarray | None:
         left = _times(products, after)
         fall = np.sum(before * _times(products, before)) - np.sum(after * left)
         error = 2 * np.linalg.norm(np.vecdot(after - before, left))
-        if fall > max(_STANDARD_ERRORS * error, least_fall):
+        bar = _TO_CORRECT if kept is None else _TO_ADD_TERMS
+        if fall > max(bar.standard_errors * error, bar.ghost**2 * source_power):
             kept, before = used, after
     return None if kept is None else solve(total[None], kept, variance)[0, :-1]

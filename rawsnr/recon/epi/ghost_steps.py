@@ -11,6 +11,8 @@ from rawsnr.recon.unfold.unfolders import GrappaUnfolder
 from rawsnr.runtime.compiled import kernel
 from rawsnr.sampling.axes import Axis
 
+_COLUMNS_AT_ONCE = 16
+
 
 @dataclass(frozen=True, eq=False)
 class PolarityMerge:
@@ -63,15 +65,16 @@ def unfolding_without_ghost(unfolder: GrappaUnfolder, phase: GhostPhase) -> Unfo
     turns = np.exp(0.5j * (phase.along_x[:, None] + phase.by_channel)).astype(np.complex64)
     n_channels = turns.shape[1]
     matrices = np.empty((len(x), len(y), n_channels, 2, n_channels), np.complex64)
-    for column in range(len(x)):
-        at = x[column : column + 1]
-        plain = unfolder.matrices(at, y)[0]
-        ghosts = sum(
-            each[:, None, None] * unfolder.matrices(at, each * period)[0] for each in sources
-        )
-        change = plain @ (0.5j * phase.slope[column] / factor * ghosts).astype(np.complex64)
-        matrices[column, :, :, 0] = (plain + change) * turns[column]
-        matrices[column, :, :, 1] = (plain - change) * turns[column].conj()
+    for first in range(0, len(x), _COLUMNS_AT_ONCE):
+        some = slice(first, first + _COLUMNS_AT_ONCE)
+        plain = unfolder.matrices(x[some], y)
+        ghosts = np.zeros_like(plain)
+        for source in sources:
+            phases = np.outer(0.5j * phase.slope[some] / factor, source).astype(np.complex64)
+            ghosts += phases[..., None, None] * unfolder.matrices(x[some], source * period)
+        change, turn = plain @ ghosts, turns[some, None, None]
+        matrices[some, :, :, 0] = (plain + change) * turn
+        matrices[some, :, :, 1] = (plain - change) * turn.conj()
     return Unfolding(
         matrices.reshape(-1, n_channels, 2 * n_channels), unfolder.place.sources().ravel()
     )

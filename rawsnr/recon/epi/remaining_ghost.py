@@ -1,18 +1,21 @@
 """Find the ghost that the straight line leaves in the slices of a run."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from rawsnr.recon.epi.ghost_fit import GhostPhase, Lines, fit_ghost, spread_columns
 from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.image_ghost import needs_line, without_ghost
+from rawsnr.recon.image_ghost import needs_line
 from rawsnr.recon.series import Series
 from rawsnr.recon.slices import Slice
 from rawsnr.recon.unfold.unfolders import GrappaUnfolder
 from rawsnr.runtime.parallel import Workers
 
 _PROBED_SLICES = 3
+
+Phases = Sequence[GhostPhase | None]  # by slice; None where there is nothing to correct
 
 
 def can_be_fitted(series: Series) -> bool:
@@ -27,26 +30,34 @@ def can_be_fitted(series: Series) -> bool:
     )
 
 
-def remaining_ghosts(series: Series, workers: Workers) -> list[GhostPhase | None]:
-    """For each slice. If a few slices show nothing to correct, the others are not read."""
+def remaining_ghosts(series: Series, workers: Workers) -> Phases:
+    """If a few slices show nothing to correct, the others are not read."""
     slices, mixing = series.slices(workers), series.calibration.mixing
-    tasks = [
-        partial(_fit_slice, source, images, mixing)
-        for source, images in zip(slices, series.plain_sources, strict=True)
-    ]
-    probed = np.unique(np.arange(1, _PROBED_SLICES + 1) * len(tasks) // (_PROBED_SLICES + 1))
-    phases = {z: tasks[z]() for z in probed.tolist()}
+    phases = {z: _fit_slice(slices[z], mixing) for z in _probed(len(slices))}
     if any(phases.values()):
-        rest = [z for z in range(len(tasks)) if z not in phases]
-        phases |= zip(rest, workers.run("Fitting the ghost", [tasks[z] for z in rest]), strict=True)
-    return [phases.get(z) for z in range(len(tasks))]
+        rest = [z for z in range(len(slices)) if z not in phases]
+        tasks = [partial(_fit_slice, slices[z], mixing) for z in rest]
+        phases |= zip(rest, workers.run("Fitting the ghost", tasks), strict=True)
+    return [phases.get(z) for z in range(len(slices))]
+
+
+def contradicts(series: Series, phases: Phases, workers: Workers) -> bool:
+    """Whether a few of its slices would keep a ghost under another run's correction."""
+    slices, mixing = series.slices(workers), series.calibration.mixing
+    return any(_fit_slice(slices[z], mixing, phases[z]) for z in _probed(len(slices)))
+
+
+def _probed(count: int) -> list[int]:
+    return sorted({place * count // (_PROBED_SLICES + 1) for place in range(1, _PROBED_SLICES + 1)})
 
 
 def _fit_slice(
-    source: Slice, images: FourierImages, mixing: np.ndarray | None
+    source: Slice, mixing: np.ndarray | None, beyond: GhostPhase | None = None
 ) -> GhostPhase | None:
-    if needs_line(images):
-        images = without_ghost(images, source.example, source.open().steps)
+    images = source.images
+    if isinstance(images, FourierImages) and needs_line(images):
+        images = source.open().images
+    assert isinstance(images, FourierImages)
     ((rows, values),) = images.hybrid(source.example)
     lines = Lines(values, rows, images.signs(source.example), images.readout.sign)
     if np.any(np.diff(rows) != source.acceleration):
@@ -59,4 +70,4 @@ def _fit_slice(
         unfolding = source.unfolder.matrices(columns - images.shape[0] // 2, y)
         if mixing is not None:
             unfolding, with_slope = unfolding @ mixing.astype(np.complex64), False
-    return fit_ghost(lines, columns, unfolding, with_slope)
+    return fit_ghost(lines, columns, unfolding, with_slope, beyond)
