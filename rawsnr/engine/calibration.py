@@ -1,5 +1,6 @@
 """Give each raw run its calibration, which alike runs share, and its frequency over time."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -40,7 +41,8 @@ def calibrated(runs: list[Run], options: Options, warnings: list[str]) -> list[R
     for run in runs:
         if run in needy:
             series = run.series
-            donor = next((each for each in donors if each.can_calibrate(series)), series)
+            wanted = series if options.calibration is None else _before_split(series)
+            donor = next((each for each in donors if each.can_calibrate(wanted)), series)
             require(
                 donor in donors,
                 f"{described(options.calibration)} cannot calibrate {run.name}: they differ in "
@@ -58,14 +60,23 @@ def calibrated(runs: list[Run], options: Options, warnings: list[str]) -> list[R
     return shared
 
 
+def _before_split(series: Series) -> Series:
+    """Under the name that it has in a calibration run, whose contrasts stay together."""
+    if series.scan.header.contrasts_in_turn == 1:
+        return series
+    suffix = re.sub(r"_set-\d+", "", series.plan.suffix)
+    return replace(series, plan=replace(series.plan, suffix=suffix))
+
+
 def _given_donors(source: Source, options: Options, warnings: list[str]) -> list[Series]:
     """With the noise that the run would take itself, so that its kernel is the same."""
-    opened = open_series(options.open_calibration(source), replace(options, discard=None), warnings)
+    scan = options.open_calibration(source)
+    opened = open_series(scan, replace(options, discard=None), warnings, split_contrasts=False)
     noise = (
         None if options.noise is not None else own_noise(opened.scan, opened.no_rf_lines, False, [])
     )
     return [
-        replace(each, counted=opened.membership.counted(each.n_volumes))
+        replace(each, counted=opened.membership(each.plan).counted(each.n_volumes))
         for each in with_noise(opened.scan, opened.plans, noise.model if noise else None, [])
     ]
 

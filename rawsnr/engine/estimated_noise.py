@@ -21,7 +21,7 @@ def estimate_scan_noise(opened: OpenScan, plan: Plan, options: Options) -> Noise
     """The noise in the image lines of one of a scan's series, or an error that says why not."""
     scan = opened.scan
     try:
-        volumes = opened.membership.counted(plan.n_volumes)
+        volumes = opened.membership(plan).counted(plan.n_volumes)
         return estimate_from_lines(scan, plan, volumes if len(volumes) else np.arange(1))
     except NoEstimate as reason:
         opening = scan.name if options.estimate_noise else f"{scan.name} has no noise lines, and"

@@ -20,12 +20,13 @@ _NOISE_CORRELATION = 0.3  # an image of noise is less like the mean image than t
 
 @dataclass(frozen=True, eq=False)
 class Membership:
-    """Numbers of volumes in the file."""
+    """Numbers of volumes in a series."""
 
     n_discarded: int
     no_rf: np.ndarray
     unsteady: np.ndarray
     assumption: Assumption | None = None
+    among_all: np.ndarray | None = None  # where contrasts take turns: which of the file's it has
 
     def kept(self, n_volumes: int) -> np.ndarray:
         return np.arange(self.n_discarded, n_volumes)

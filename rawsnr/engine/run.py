@@ -125,6 +125,8 @@ def make_design(
         require(np.isfinite(values).all(), f"{name} must hold finite numbers.")
     else:
         name, values = str(confounds), read_confounds(confounds, warnings)
+    if membership.among_all is not None and len(values) == len(membership.among_all):
+        values = values[membership.among_all]
     kept = f" ({total - discard} after --discard)" if discard else ""
     require(
         len(values) in (total, total - discard, design.n_volumes),

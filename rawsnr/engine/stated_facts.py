@@ -45,7 +45,7 @@ def facts_of_runs(
     ]
 
 
-def plans_as_stated(scan: Scan, plans: list[Plan], warnings: list[str]) -> list[Plan]:
+def plans_as_stated(scan: Scan, plans: list[Plan]) -> list[Plan]:
     """The series with the scan's facts in place of the header's, and a record of each."""
     facts = scan.facts
     if not facts.stated:
@@ -53,7 +53,6 @@ def plans_as_stated(scan: Scan, plans: list[Plan], warnings: list[str]) -> list[
     echoes = [_echo_of(plan) for plan in plans]
     _require_applicable(scan, plans, max(echoes) + 1)
     _require_echo_gaps(scan)
-    _warn_of_contrasts(facts, scan.name, warnings)
     # The echoes of one excitation share its flip angle.
     contrasts = _without_echoes(plans)
     angles = dict(zip(contrasts, facts.flip_angle * len(contrasts), strict=False))
@@ -83,7 +82,8 @@ def image_as_stated(image: ImageSeries, facts: Facts, warnings: list[str]) -> Im
     for name in ("te", "flip_angle"):
         if len(getattr(facts, name)) > 1:
             raise facts.refusal(name, image.name, "does not fit one image run. Give one value.")
-    _warn_of_contrasts(facts, image.name, warnings)
+    if (facts.contrasts or 1) > 1:
+        warnings.append(f"{image.name}: --assume contrasts does not split its volumes into series.")
     te_ms, flip_angle = (next(iter(values), None) for values in (facts.te, facts.flip_angle))
     _require_echo_within_volume(facts, image.name, te_ms, facts.tr)
     overruled = {"tr_s": facts.tr, "phase_axis": facts.phase_encoding}
@@ -126,11 +126,6 @@ def _require_applicable(scan: Scan, plans: list[Plan], n_echoes: int) -> None:
     for name, reason in misfits.items():
         if reason and name in facts.stated:
             raise facts.refusal(name, scan.name, reason)
-
-
-def _warn_of_contrasts(facts: Facts, name: str, warnings: list[str]) -> None:
-    if (facts.contrasts or 1) > 1:
-        warnings.append(f"{name}: --assume contrasts does not split its volumes into series.")
 
 
 def _with_tr(scan: Scan, plan: Plan) -> Plan:

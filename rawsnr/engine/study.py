@@ -26,7 +26,7 @@ from rawsnr.recon.options import Reconstruction
 from rawsnr.recon.series import Series
 from rawsnr.scan.model import Scan, with_facts
 
-_Opened = tuple[Sequence[Series | ImageSeries], Membership]
+_Opened = Sequence[tuple[Series | ImageSeries, Membership]]  # the series of one file
 _RAW_ONLY = (
     "noise_dwell",
     "noise_bandwidth",
@@ -130,7 +130,7 @@ def open_study(
             contents,
         )
     runs = []
-    for number, ((series, members), confound) in enumerate(
+    for number, (series, confound) in enumerate(
         zip(sources, confounds or [None] * len(inputs), strict=True), 1
     ):
         runs += [
@@ -140,7 +140,7 @@ def open_study(
                 number,
                 members,
             )
-            for each in series
+            for each, members in series
         ]
     if isinstance(runs[0].source, Series):
         runs = with_remaining_ghosts(calibrated(runs, options, contents.warnings), options)
@@ -165,10 +165,12 @@ def _open_images(options: Options, contents: Contents) -> list[_Opened]:
     images = [open_image_run(name, warnings) for name in contents.inputs]
     stated = facts_of_runs(facts, contents.command, images, None)
     return [
-        (
-            [image_as_stated(image, of_run, warnings)],
-            sort_volumes(name, *image_levels(image), options.discard, warnings),
-        )
+        [
+            (
+                image_as_stated(image, of_run, warnings),
+                sort_volumes(name, *image_levels(image), options.discard, warnings),
+            )
+        ]
         for name, image, of_run in zip(contents.inputs, images, stated, strict=True)
     ]
 
@@ -197,14 +199,14 @@ def _open_raw(
                 replace(
                     each,
                     choices=narrowed(options, Reconstruction),
-                    counted=opened.membership.counted(each.n_volumes),
+                    counted=opened.membership(each.plan).counted(each.n_volumes),
                 ),
                 options,
                 warnings,
             )
             for each in noise.series
         ]
-        sources.append((series, opened.membership))
+        sources.append([(each, opened.membership(each.plan)) for each in series])
         # An estimate is the least certain source, so the summary states it before any other.
         known = contents.entries.get("noise")
         if noise.measurement and (

@@ -106,11 +106,23 @@ def assign(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) 
                 "that of their mean. --averages volumes would keep them as a time series."
             )
     series = {name: counters[name] for name in ("echo", "set", "phase")}
+    if (n_turns := scan.header.contrasts_in_turn) > 1:
+        turns = places_in_run(scan.lines["repetition"][indices], volume.max() + 1) % n_turns
+        series["set"] = series["set"].astype(int) * n_turns + turns[volume]
+        volume = occurrences(turns)[volume]
     kept = _in_whole_phases(scan, counters, warnings)
     if not kept.all():
         indices, volume = indices[kept], volume[kept]
         series = {name: values[kept] for name, values in series.items()}
     return Assignment(indices, series, volume)
+
+
+def places_in_run(repetitions: np.ndarray, n_volumes: int) -> np.ndarray:
+    """Each volume's place from 0, given the lines' counters. A missing one keeps its place."""
+    present = np.flatnonzero(np.bincount(repetitions))
+    if len(present) < max(n_volumes, 2):  # the volumes are on another counter
+        return np.arange(n_volumes)
+    return np.asarray((present[:n_volumes] - present[0]) // np.gcd.reduce(np.diff(present)))
 
 
 def _stray(scan: Scan, index: int, what: str) -> RawSnrError:

@@ -153,7 +153,9 @@ def make_plans(
 
 
 def _with_bands(scan: Scan, collapsed: Plan, singles: list[Plan]) -> Plan:
-    single = next((each for each in singles if each.suffix == collapsed.suffix), singles[0])
+    # One reference serves all the contrasts that take turns.
+    matching = (each for each in singles if f"{collapsed.suffix}_".startswith(f"{each.suffix}_"))
+    single = next(matching, singles[0])
     require(
         "_group" not in single.suffix + collapsed.suffix
         and not collapsed.is_3d

@@ -86,6 +86,7 @@ class Header:
     unsupported: str | None = None
     ticks_are_measured: bool = True  # else they are a sequence's times, which nothing checked
     echo_trains: bool = False  # a sequence shows EPI, perhaps with every line read forward
+    contrasts_in_turn: int = 1  # from volume to volume; each becomes a set
     # By echo, set and phase: the fields in which that series differs from this header.
     by_series: dict[tuple[int, int, int], dict[str, Any]] = field(default_factory=dict, hash=False)
 
