@@ -71,6 +71,7 @@ class Run:
         notes = [*(source.plan.assumptions if isinstance(source, Series) else ())]
         notes += [
             *source.assumptions,
+            *(source.calibration.assumptions if isinstance(source, Series) else ()),
             *([members.assumption] if members and members.assumption else []),
         ]
         entry = {

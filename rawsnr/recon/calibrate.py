@@ -9,9 +9,10 @@ import numpy as np
 from rawsnr.errors import require
 from rawsnr.noise.covariance import noise_covariance, whitening_matrix
 from rawsnr.noise.image import ImageNoise
-from rawsnr.recon.band_layout import bands_of
+from rawsnr.recon.band_layout import bands_of, layout_notes
 from rawsnr.recon.compression import compress
 from rawsnr.recon.image_ghost import one_slice
+from rawsnr.recon.reference_motion import warn_of_motion
 from rawsnr.recon.reference_scans import in_plane_references, single_band
 from rawsnr.recon.series import Calibration, Series, as_seen_by
 from rawsnr.recon.steps import Mixing
@@ -50,9 +51,12 @@ def calibrate(
         series, references or [Reference(each, reach=_CENTRAL_ROWS) for each in singles]
     )
     summary |= {"multiband_fit": own_bands.summary()} if own_bands else {}
-    found = Calibration(series.name, mixing, (), own_bands, summary)
+    notes = layout_notes(series, own_bands) if own_bands else ()
+    found = Calibration(series.name, mixing, (), own_bands, summary, notes)
     if not plan.is_folded:
         return found
+    if bands is None:
+        warn_of_motion(series, references, own_bands, warnings)
     matrix = np.eye(series.scan.n_channels) if mixing is None else mixing
     whitener = np.eye(len(matrix))
     if series.covariance is not None:

@@ -47,6 +47,7 @@ class Calibration:
     unfolders: Sequence[Unfolder] = ()  # by slice
     bands: Bands | None = None
     summary: dict[str, Any] = field(default_factory=dict)
+    assumptions: tuple[Assumption, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

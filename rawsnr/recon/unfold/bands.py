@@ -1,22 +1,56 @@
-"""Which slices a multiband scan collapsed, and with which shift. The header only proposes.
+"""Which slices a multiband scan collapsed, and with which shift.
 
-A shift is in cycles per row of k-space, which is its share of the field of view.
+The counters and the header stand unless the samples clearly contradict them. A shift is in cycles
+per row of k-space, which is its share of the field of view.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import reduce
 
 import numpy as np
 
-from rawsnr.errors import RawSnrError
+from rawsnr.errors import require
+from rawsnr.recon.unfold.band_fits import (
+    CoilFit,
+    Lines,
+    SumFit,
+    on_shared_rows,
+    seam_misfit,
+    slid_groups,
+)
 
-Lines = tuple[np.ndarray, np.ndarray]  # rows, and (row, x, channel)
+Layout = tuple[Fraction, int]  # the shift from band to band, and the band that is not shifted
 
 _MOST_DENOMINATOR = 8
 # A reference of another contrast leaves 0.1 to 0.3 when right; wrong candidates leave 0.4 or more.
 _WORST_FIT, _CLEAR = 0.6, 1.3
+_NO_FIT = 0.7  # half of the signal's energy is left
+_LEAST_COHERENCE = 0.5  # rows of unrelated phase give about 0.3
+_TIE = 1.02
 _NEAR = 0.045  # shifts closer than this share of the field of view are no rivals
+_COMPARED_SLICES = 12
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The layout that was taken, its misfit, and the least of any that puts a band elsewhere."""
+
+    shift: Fraction
+    origin: int
+    misfit: float
+    rival: float
+    is_claimed: bool
+    is_tied: bool  # with a rival that agrees with the header just as well
+
+    @property
+    def is_clear(self) -> bool:
+        return self.misfit < _WORST_FIT and self.rival > _CLEAR * self.misfit
+
+    @property
+    def fits_at_all(self) -> bool:
+        """A poor fit still counts if it explains clearly more than a wrong layout does."""
+        return self.misfit < _NO_FIT or 1 - self.misfit**2 > _CLEAR * (1 - self.rival**2)
 
 
 @dataclass(frozen=True)
@@ -28,6 +62,13 @@ class Bands:
     in_plane_shift: Fraction  # carried by the in-plane reference
     residual: float
     rival: float
+    groups_confirmed: bool
+    shift_confirmed: bool
+    direction_known: bool
+
+    @property
+    def fits_poorly(self) -> bool:
+        return self.residual >= _WORST_FIT
 
     def of_band(self, band: int) -> float:
         return float(self.shift * (band - self.origin))
@@ -43,114 +84,157 @@ class Bands:
         }
 
 
+@dataclass(frozen=True)
+class Claims:
+    """What the file, or the user, says of the layout."""
+
+    slices: list[int | None]  # the slice of the stack whose counter each collapsed one has
+    fov_shift: int | None
+    most_slide: int  # by how many slices a head may have moved
+
+    def groups(self) -> list[int] | None:
+        """The group of each collapsed slice, if the counters name every group once."""
+        groups = [z % len(self.slices) for z in self.slices if z is not None]
+        return groups if len(set(groups)) == len(self.slices) else None
+
+
 def candidates(step: int, proposed: int | None) -> list[Fraction]:
     """Shifts that differ on rows `step` apart; the simplest of each kind."""
     factors = [*range(1, _MOST_DENOMINATOR + 1), *([proposed] if proposed else [])]
-    found: dict[Fraction, Fraction] = {}
-    for denominator in sorted({*factors, *(step * each for each in factors)}):
+    simplest: dict[Fraction, Fraction] = {}
+    for denominator in sorted({*factors, *(step * factor for factor in factors)}):
         for shift in (Fraction(1, denominator) % 1, -Fraction(1, denominator)):
-            found.setdefault(shift * step % 1, shift)
-    return list(found.values())
+            simplest.setdefault(shift * step % 1, shift)
+    return list(simplest.values())
 
 
-def _common(first: Lines, second: Lines) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    rows, mine, theirs = np.intersect1d(first[0], second[0], return_indices=True)
-    return rows, first[1][mine], second[1][theirs]
+def is_one_part_in(shift: Fraction, parts: int, step: int) -> bool:
+    """Whether rows `step` apart see the shift as 1 / `parts` of the field of view, either way."""
+    return any((shift - Fraction(sign, parts)) * step % 1 == 0 for sign in (1, -1))
 
 
-def _winner(
-    name: str, costs: dict[tuple[Fraction, int], float], step: int, n_bands: int, what: str
-) -> tuple[Fraction, int, float, float]:
-    """The best (shift, origin), its cost, and that of the best that puts some band elsewhere."""
+def agrees(shift: Fraction, fov_shift: int, step: int) -> bool:
+    """A shift factor divides the whole field of view in some sequences, the reduced in others."""
+    return any(is_one_part_in(shift, parts, step) for parts in (fov_shift, fov_shift * step))
 
-    def shifts(key: tuple[Fraction, int]) -> np.ndarray:
-        return float(key[0]) * (np.arange(n_bands) - key[1])
 
-    best = min(costs, key=lambda key: round(costs[key], 6))
-    apart = {
-        key: np.abs((step * (shifts(key) - shifts(best)) + 0.5) % 1 - 0.5) / step for key in costs
-    }
-    rival = min(
-        (costs[key] for key in costs if apart[key].max() > _NEAR * max(1, (n_bands - 1) / 2)),
-        default=1.0,
+def _band_shifts(layout: Layout, n_bands: int) -> np.ndarray:
+    return float(layout[0]) * (np.arange(n_bands) - layout[1])
+
+
+def _choose(
+    misfits: dict[Layout, float], claimed: Collection[Layout], step: int, n_bands: int
+) -> Choice:
+    """The best of the claimed layouts, unless another fits well, and clearly better."""
+
+    def rounded(layout: Layout) -> float:
+        return round(misfits[layout], 6)
+
+    def is_rival(layout: Layout) -> bool:
+        apart = step * (_band_shifts(layout, n_bands) - _band_shifts(taken, n_bands))
+        distance = np.abs((apart + 0.5) % 1 - 0.5).max() / step
+        return bool(distance > _NEAR * max(1, (n_bands - 1) / 2))
+
+    best = min(misfits, key=rounded)
+    taken = min(claimed, key=rounded, default=best)
+    if misfits[best] < _WORST_FIT and misfits[taken] > _CLEAR * misfits[best]:
+        taken = best
+    rivals = {layout: misfit for layout, misfit in misfits.items() if is_rival(layout)}
+    is_tied = any(rivals[layout] < _TIE * misfits[taken] for layout in claimed if layout in rivals)
+    return Choice(
+        *taken, misfits[taken], min(rivals.values(), default=1.0), taken in claimed, is_tied
     )
-    if not (costs[best] < _WORST_FIT and rival > _CLEAR * costs[best]):
-        raise RawSnrError(
-            f"{name} is multiband, but {what}: the best candidate leaves {costs[best]:.2f} and the "
-            f"next {rival:.2f}. Its layout is not one that rawsnr knows, the subject moved after "
-            "the reference, or there is no signal; for a no-RF run, give --calibration."
-        )
-    return *best, costs[best], rival
 
 
-def _match(
-    name: str, collapsed: list[Lines], singles: list[Lines], keys: list[tuple[Fraction, int]]
-) -> tuple[dict[tuple[Fraction, int], float], np.ndarray]:
-    """Each candidate's residual, and the group of each collapsed slice under the best."""
+def _require_settled(name: str, choice: Choice, claims: Claims, witness: str) -> None:
+    require(
+        choice.is_clear or choice.is_claimed,
+        f"{name} is multiband, but "
+        + ("its stated shift does not fit" if claims.fov_shift else "it states no shift")
+        + f", and {witness} do not show it clearly: the best candidate leaves "
+        f"{choice.misfit:.2f} and the next {choice.rival:.2f}. Give the protocol's shift with "
+        "--assume fov_shift=N, where N is 3 for a third of the field of view and 1 for none.",
+    )
+
+
+def _fit_sum(
+    name: str, fit: SumFit, stack: np.ndarray, claims: Claims, step: int
+) -> tuple[Choice, list[int], bool]:
+    """The volumes' shift beside the reference, their groups, and whether those are confirmed.
+
+    `stack` has the single-band slices as (group, band).
+    """
     from scipy.optimize import linear_sum_assignment
 
-    n_groups, n_bands = len(collapsed), len(singles) // len(collapsed)
-    rows = reduce(np.intersect1d, [each[0] for each in (*collapsed, *singles)])
-    if len(rows) < 4:
-        raise RawSnrError(
-            f"{name} is multiband, but its single-band reference has other rows than its "
-            "volumes. Export the scan whole."
-        )
-    volumes, references = (
-        np.array(
-            [lines[np.isin(own, rows)].reshape(len(rows), -1) for own, lines in part]
-        ).swapaxes(0, 1)
-        for part in (collapsed, singles)
+    n_groups, n_bands = stack.shape
+    explained, matches = {}, {}
+    for origin in dict.fromkeys((0, n_bands - 1, n_bands // 2)):
+        for shift in candidates(step, claims.fov_shift):
+            shares = fit.shares(stack, _band_shifts((shift, origin), n_bands)).T
+            matches[shift, origin] = match = linear_sum_assignment(shares, maximize=True)[1]
+            explained[shift, origin] = shares[range(n_groups), match].sum()
+    most = max(explained.values())
+    misfits = {layout: fit.misfit(share, most) for layout, share in explained.items()}
+    # A reference that carries the shift needs no more, whatever the header says.
+    claimed = [
+        (shift, origin)
+        for shift, origin in misfits
+        if claims.fov_shift and (not shift or agrees(shift, claims.fov_shift, step))
+    ]
+    choice = _choose(misfits, claimed, step, n_bands)
+    layout = choice.shift, choice.origin
+    shifts, matched = _band_shifts(layout, n_bands), matches[layout].tolist()
+    is_coherent = fit.row_coherence(stack[matched], shifts) > _LEAST_COHERENCE
+    could_be_settled = choice.misfit < 1 and not claims.fov_shift
+    require(
+        choice.is_clear or (is_coherent and (choice.fits_at_all or could_be_settled)),
+        f"{name} is multiband, but its volumes are not a clear sum of its shifted single-band "
+        f"slices: the best candidate leaves {choice.misfit:.2f} of their signal. Its layout is not "
+        "one that rawsnr knows, the subject moved far after the reference, or there is no signal; "
+        "for a no-RF run, give --calibration.",
     )
-    unit = np.abs(volumes).max() or 1
-    volumes, references = volumes / unit, references / unit
-    grouped = references.reshape(len(rows), n_bands, n_groups, -1).swapaxes(1, 2)
-    normals = (grouped.conj() @ grouped.mT).astype(complex)
-    crosses = (references.conj() @ volumes.mT).reshape(len(rows), n_bands, n_groups, n_groups)
-    energy = np.sum(np.abs(volumes) ** 2, axis=(0, 2), dtype=float)
-    costs, matches = {}, {}
-    for shift, origin in keys:
-        waves = np.exp(2j * np.pi * float(shift) * np.outer(rows, np.arange(n_bands) - origin))
-        normal = np.einsum("ra,rgab,rb->gab", waves.conj(), normals, waves)
-        cross = np.einsum("rb,rbgc->gbc", waves.conj(), crosses)
-        explained = np.einsum("gbc,gbc->gc", cross.conj(), np.linalg.pinv(normal) @ cross).real
-        left = (1 - explained / energy.clip(1e-30)).clip(0)
-        matches[shift, origin] = match = linear_sum_assignment(left.T)[1]
-        costs[shift, origin] = float(
-            np.sqrt(left[match, range(n_groups)] @ energy / max(energy.sum(), 1e-30))
-        )
-    return costs, matches[min(costs, key=costs.__getitem__)]
+    _require_settled(name, choice, claims, "its volumes")
+    counted = claims.groups()
+    if counted is None or counted == matched:
+        return choice, matched, choice.misfit < _WORST_FIT
+    # A head that slides makes each group look like its neighbour, which contradicts no counter.
+    slid = max(
+        np.trace(fit.shares(slid_groups(stack[counted], slide, stack.size), shifts))
+        for slide in range(-claims.most_slide, claims.most_slide + 1)
+    )
+    is_overruled = choice.misfit < _WORST_FIT and fit.misfit(slid, most) > _CLEAR * choice.misfit
+    return choice, matched if is_overruled else counted, is_overruled
 
 
-def _unlikeness(pairs: list[tuple[Lines, Lines, float]], by_channel: bool) -> float:
-    """How much magnitude images differ once a shift is taken out of the second of each pair."""
-    sums = np.zeros(3)
-    for first, second, shift in pairs:
-        rows, *lines = _common(first, second)
-        lines[1] = lines[1] * np.exp(-2j * np.pi * shift * rows)[:, None, None]
-        window = np.hanning(len(rows) + 2)[1:-1, None, None]
-        images = [
-            np.abs(np.fft.fft(each * window, 2 * len(rows), 0)).astype(float) for each in lines
-        ]
-        a, b = (each if by_channel else np.linalg.norm(each, axis=2) for each in images)
-        sums += np.vdot(a, b), np.vdot(a, a), np.vdot(b, b)
-    return float(np.sqrt(max(1 - sums[0] ** 2 / max(sums[1] * sums[2], 1e-300), 0)))
-
-
-def _by_continuity(
-    name: str, stack: list[Lines], n_groups: int, origin: int, shifts: list[Fraction]
-) -> Fraction:
-    """The shift that a stack carries, from where one band meets the next."""
+def _seam_misfits(
+    stack: list[Lines], n_groups: int, shifts: list[Fraction]
+) -> dict[Fraction, float]:
+    """For each shift that a stack may carry, from where one band meets the next."""
     seams = [(stack[z - 1], stack[z]) for z in range(n_groups, len(stack), n_groups)]
-    step = int(np.diff(stack[0][0]).min())
     # Slices of neighbouring bands lie far apart if each band has but one.
-    costs = {
-        (shift, origin): _unlikeness([(*seam, float(shift)) for seam in seams], n_groups > 1)
-        for shift in shifts
-    }
-    return _winner(
-        name, costs, step, 2, "neighbouring slices of its reference do not show its shift"
-    )[0]
+    return {shift: seam_misfit(seams, float(shift), n_groups > 1) for shift in shifts}
+
+
+def _coil_misfits(
+    in_plane: list[Lines], singles: list[Lines], bands: np.ndarray, step: int, shifts: list[float]
+) -> list[float]:
+    """For each shift of the single-band slices beside the in-plane reference.
+
+    `bands` is each slice's band, counted from the one that is not shifted.
+    """
+    shifted = np.flatnonzero(bands)
+    energies = np.zeros((len(shifts), 2))
+    for z in shifted[:: -(-len(shifted) // _COMPARED_SLICES)]:
+        fit = CoilFit(in_plane[z], singles[z], step)
+        energies += [fit.energies(shift * bands[z]) for shift in shifts]
+    return np.sqrt((1 - energies[:, 0] / energies[:, 1].clip(1e-300)).clip(0)).tolist()
+
+
+def _in_plane_shift(stack: list[Lines], n_groups: int, proposed: int | None) -> Fraction:
+    """An in-plane reference is of single slices, and has no shift unless it clearly shows one."""
+    misfits = _seam_misfits(stack, n_groups, candidates(1, proposed))
+    choice = _choose({(shift, 0): misfit for shift, misfit in misfits.items()}, [], 1, 2)
+    return choice.shift if choice.is_clear else Fraction(0)
 
 
 def find_bands(
@@ -158,63 +242,47 @@ def find_bands(
     collapsed: list[Lines],
     singles: list[Lines],
     in_plane: list[Lines],
-    named: list[int | None],
+    claims: Claims,
     step: int,
-    proposed: int | None,
 ) -> Bands:
-    """`named` is the slice of the stack whose counter each collapsed one has.
-
-    The collapsed volume must be the sum of the shifted references, with one factor for each band.
-    """
+    """From the central lines of one volume and of both references, whose rows are `step` apart."""
     n_groups, n_bands = len(collapsed), len(singles) // len(collapsed)
-    shifts = candidates(step, proposed)
-    keys = [
-        (shift, origin)
-        for origin in dict.fromkeys((0, n_bands - 1, n_bands // 2))
-        for shift in shifts
-    ]
-    costs, match = _match(name, collapsed, singles, keys)
-    what = "its volumes are not a clear sum of its shifted single-band slices"
-    shift, origin, residual, rival = _winner(name, costs, step, n_bands, what)
-    is_carried, in_plane_shift = not shift, Fraction(0)
-    if is_carried:
-        own = [
-            z // n_groups
-            for z, group in zip(named, match, strict=True)
-            if z is not None and z % n_groups == group
-        ]
-        origin = own[0] if len(own) == n_groups and len(set(own)) == 1 else 0
+    rows, arrays = on_shared_rows(collapsed, singles)
+    require(
+        len(rows) >= 4,
+        f"{name} is multiband, but its single-band reference has other rows than its volumes. "
+        "Export the scan whole.",
+    )
+    stack = np.arange(len(singles)).reshape(n_bands, n_groups).T
+    summed, match, groups_confirmed = _fit_sum(name, SumFit(rows, *arrays), stack, claims, step)
+    choice, factor, in_plane_shift = summed, claims.fov_shift, Fraction(0)
     if in_plane:
-        in_plane_shift = _carried_by(
-            name, in_plane, n_groups, origin, candidates(1, proposed and proposed * step)
-        )
-    if is_carried and in_plane:
-        costs = {
-            (each, origin): _unlikeness(
-                [
-                    (
-                        in_plane[z],
-                        singles[z],
-                        float(each - in_plane_shift) * (z // n_groups - origin),
-                    )
-                    for z in range(len(singles))
-                ],
-                True,
-            )
-            for each in shifts
-        }
-        shift = _winner(name, costs, step, n_bands, "its two references do not show its shift")[0]
-    elif is_carried:
-        shift = _by_continuity(name, singles, n_groups, origin, shifts)
-    groups = tuple(tuple(range(group, len(singles), n_groups)) for group in match.tolist())
-    return Bands(groups, shift, origin, is_carried and bool(shift), in_plane_shift, residual, rival)
-
-
-def _carried_by(
-    name: str, stack: list[Lines], n_groups: int, origin: int, shifts: list[Fraction]
-) -> Fraction:
-    """An in-plane reference is of single slices, and has no shift unless it clearly shows one."""
-    try:
-        return _by_continuity(name, stack, n_groups, origin, shifts)
-    except RawSnrError:
-        return Fraction(0)
+        in_plane_shift = _in_plane_shift(in_plane, n_groups, factor and factor * step)
+    if not summed.shift:  # then the reference carries whatever shift there is
+        counted_bands = {z // n_groups for z in claims.slices if z is not None}
+        is_named = claims.groups() == match and len(counted_bands) == 1
+        origin, shifts = counted_bands.pop() if is_named else 0, candidates(step, factor)
+        if in_plane:
+            bands = np.arange(len(singles)) // n_groups - origin
+            beside = [float(shift - in_plane_shift) for shift in shifts]
+            values = _coil_misfits(in_plane, singles, bands, step, beside)
+        else:
+            values = list(_seam_misfits(singles, n_groups, shifts).values())
+        misfits = {(shift, origin): value for shift, value in zip(shifts, values, strict=True)}
+        # Sequences that shift their reference state a part of the whole field of view.
+        claimed = [(s, origin) for s in shifts if factor and is_one_part_in(s, factor, step)]
+        choice = _choose(misfits, claimed, step, n_bands if in_plane else 2)
+        witness = "its two references" if in_plane else "neighbouring slices of its reference"
+        _require_settled(name, choice, claims, witness)
+    return Bands(
+        groups=tuple(map(tuple, stack[match].tolist())),
+        shift=choice.shift,
+        origin=choice.origin,
+        in_single_band=bool(choice.shift) and not summed.shift,
+        in_plane_shift=in_plane_shift,
+        residual=summed.misfit,
+        rival=summed.rival,
+        groups_confirmed=groups_confirmed,
+        shift_confirmed=summed.is_clear and choice.is_clear,
+        direction_known=not (summed.is_tied or choice.is_tied),
+    )
