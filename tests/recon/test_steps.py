@@ -1,10 +1,15 @@
 """Noise goes through every step, and every chain of them, as they state."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pytest import approx
 
 import rawsnr
+from rawsnr.engine.options import Options
+from rawsnr.engine.study import open_study
+from rawsnr.recon.epi.ghost_fit import GhostPhase
 from rawsnr.workflows import slice_statistics
 from tests.support import rms
 
@@ -44,6 +49,36 @@ def test_the_stated_covariance_is_that_of_a_no_rf_run(simulate, scan, steps):
         assert np.einsum("vcc->v", errors).real.sum() / errors[..., 0].size == approx(
             0, abs=0.02 if (scan, steps) == ("epi", "plain") else 0.06
         )
+
+
+@pytest.mark.parametrize(
+    ("scan", "steps"), [("epi", "plain"), ("epi", "all"), ("grappa", "plain"), ("grappa", "all")]
+)
+def test_a_ghost_correction_states_its_covariance(simulate, scan, steps):
+    """The phases are far above any real ones, so that their effect on noise exceeds its error."""
+    settings = {"matrix": (16, 18), "channels": 6, "noise_lines": 512} | SCANS[scan]
+    run, options = simulate(**settings, volumes=80, flip_angle=0).path, dict(STEPS[steps])
+    if scan == "grappa":
+        options["calibration"] = simulate(**settings, seed=1).path
+    study = open_study("snr", [run], Options(**options))
+    generator = np.random.default_rng(0)
+    has_slope = (scan, steps) != ("grappa", "all")
+    phase = GhostPhase(
+        generator.normal(size=16), np.linspace(1, 3, 16) * has_slope, 2 * generator.normal(size=6)
+    )
+    (source,) = replace(study.runs[0].series, remaining_ghosts=[phase]).slices(
+        study.options.workers
+    )
+    source = source.open()
+    images = np.array([image.astype(complex) for image in source.volumes(range(80))])
+    found, stated = (
+        np.einsum("tvc,tvd->vcd", images, images.conj()) / 80,
+        source.noise.matrices(slice(None)),
+    )
+    sd = np.sqrt(np.einsum("vcc->vc", stated).real)
+    errors = (found - stated) / (sd[..., None] * sd[..., None, :])
+    assert rms(errors) == approx(80**-0.5, rel=0.12)
+    assert np.abs(errors.mean(axis=0)).max() < 0.06  # as for the variances above
 
 
 @pytest.mark.parametrize("scan", ["epi", "slab", "grappa"])
