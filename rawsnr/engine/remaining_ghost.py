@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from rawsnr.engine.options import Options
 from rawsnr.engine.run import Run
-from rawsnr.recon.epi.remaining_ghost import Phases, can_be_fitted, contradicts, remaining_ghosts
+from rawsnr.recon.epi.remaining_ghost import Phases, contradicts, remaining_ghosts
 from rawsnr.recon.series import Series
 from rawsnr.scan.assumption import Assumption
 
@@ -14,7 +14,7 @@ def with_remaining_ghosts(runs: list[Run], options: Options) -> list[Run]:
 
     A run whose own image contradicts that correction is fitted by itself.
     """
-    needy = [run for run in runs if can_be_fitted(run.series)]
+    needy = [run for run in runs if run.series.fits_ghost]
     if len(needy) > 1:
         needy.sort(key=lambda run: -run.brightness)
     fitted: dict[Series, Phases] = {}

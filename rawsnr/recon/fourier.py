@@ -33,7 +33,6 @@ class FourierImages:
     split: bool = False  # each voxel holds the channels of the forward lines, then of the reversed
     drift: np.ndarray | None = None  # a phase to take out of each image line
     ghosts: np.ndarray | None = None  # (volume, x): `ghost_turn`, in place of the navigators'
-    fits_ghost: bool = False  # whether a reference made of these lines gets more than the line
 
     @property
     def n_values(self) -> int:

@@ -43,5 +43,9 @@ def in_plane_references(series: Series, bands: Bands | None = None) -> list[Refe
             float(bands.in_plane_shift) * (z // len(bands.groups) - bands.origin) if bands else 0.0
         )
         images = replace(series.plain_sources[0], frames=frames, readout=readout, shift=shift)
-        found.append(Reference(replace(images, ghost_known=False, drift=None, ghosts=None), trains))
+        images = replace(images, ghost_known=False, drift=None, ghosts=None)
+        # Segments have the ghost of the run, and suit it best as long as the run keeps its own.
+        suits_run = trains is None or (series.fits_ghost and bands is None)
+        fits_ghost = series.choices.ghost == "fitted" and suits_run
+        found.append(Reference(images, trains, fits_ghost=fits_ghost))
     return found

@@ -78,6 +78,16 @@ class Series:
         return self.choices.unfold == "sense" and self.plan.is_folded
 
     @property
+    def fits_ghost(self) -> bool:
+        """Whether the ghost that the straight line leaves is looked for in its images.
+
+        Multiband kernels treat each polarity apart already, and SENSE images have no air.
+        """
+        plan = self.plan
+        is_plain_epi = plan.is_epi and plan.bands == 1 and not (plan.is_3d or plan.lattice_moves)
+        return self.choices.ghost == "fitted" and is_plain_epi and not self.is_combined
+
+    @property
     def channel_labels(self) -> tuple[str, ...]:
         if self.choices.virtual_channels:
             return tuple(f"virtual-{index}" for index in range(self.n_channels))
@@ -218,7 +228,6 @@ class Series:
                 scan.n_channels,
                 known,
                 shift,
-                fits_ghost=self.choices.ghost == "fitted",
             )
             if plan.bands > 1:
                 counted = np.arange(plan.n_volumes) if self.counted is None else self.counted

@@ -43,7 +43,7 @@ def reconstruction(summary: Summary, run: dict[str, Any]) -> Iterator[str]:
         )
     has_references = run.get("unfolding", {}).get("reference") == "reference lines"
     if settings.get("ghost") == "fitted" and has_references and kind == "2D EPI":
-        yield "In EPI reference lines, any ghost beyond the linear phase was fitted and removed"
+        yield "Single-shot EPI reference lines, if any, were corrected for a non-linear ghost too"
     if "shots" in notes:
         yield f"The {run['shots']} shots were aligned in phase and frequency by their navigators"
     if settings.get("correct_frequency"):

@@ -5,7 +5,11 @@ import pytest
 from pytest import approx
 
 import rawsnr
+from rawsnr.engine.options import Options
+from rawsnr.engine.study import open_study
+from rawsnr.recon.reference_scans import in_plane_references
 from rawsnr.report.recon_methods import reconstruction
+from tests import editing
 from tests.support import rms
 
 SCAN = {"matrix": (48, 48), "channels": 8, "snr": 1000, "volumes": 1}
@@ -32,7 +36,6 @@ def notes(run):
         ({}, {"ghost_along_y": 0.1}, {}),
         ({}, UNEVEN, {}),
         ({"partial_fourier": 0.75, "format": "ismrmrd"}, UNEVEN, {}),
-        ({"navigators": False}, UNEVEN, {}),
         ({}, UNEVEN, {"filter": "hann", "virtual_channels": 6}),
         ({"acceleration": 2}, UNEVEN, {"regularization": 1e-3}),
     ],
@@ -50,13 +53,24 @@ def test_an_ideal_scan_keeps_its_image(simulate, settings, snr):
     assert np.array_equal(image(run), image(run, ghost="linear"))
 
 
-def test_a_reference_loses_its_ghost_too(simulate):
-    """SENSE leaves the run's ghost alone, so only the maps from the reference can differ."""
-    settings = SCAN | {"acceleration": 2}
-    ideal, run = image(simulate(**settings), unfold="sense"), simulate(**settings | UNEVEN)
-    linear, fitted = (image(run, ghost=how, unfold="sense") for how in ("linear", "fitted"))
-    inside = ideal > 0.3 * np.nanmax(ideal)
-    assert rms((fitted - ideal)[inside]) < rms((linear - ideal)[inside])
+def test_the_ghost_goes_without_navigators(simulate):
+    ideal, run = image(simulate(**SCAN)), simulate(**SCAN | UNEVEN)
+    with editing.twix(run.path) as measurement:
+        measurement.records = [
+            record for record in measurement.records if not record.head["flags"] & editing.NAVIGATOR
+        ]
+    assert excess(image(run), ideal) < 0.5 * excess(image(run, ghost="linear"), ideal)
+
+
+@pytest.mark.parametrize("reference", ["separate", "fleet"])
+def test_a_reference_loses_its_ghost_too(simulate, reference):
+    def lines(ghosts, how):
+        run = simulate(**SCAN | ghosts, acceleration=2, reference=reference)
+        (opened,) = open_study("snr", [run.path], Options(ghost=how)).runs
+        return in_plane_references(opened.series)[0].lines()[1]
+
+    ideal = lines({}, "linear")
+    assert rms(lines(UNEVEN, "fitted") - ideal) < 0.5 * rms(lines(UNEVEN, "linear") - ideal)
 
 
 @pytest.mark.parametrize("acceleration", [1, 2])
@@ -78,9 +92,7 @@ def test_runs_share_a_correction_unless_their_image_contradicts_it(simulate):
         simulate(**settings | UNEVEN),
         simulate(**settings | {"flip_angle": 40}),
     ]
-    dim, bright, ideal = map(
-        notes, rawsnr.measure_kappa([run.path for run in runs]).summary["runs"]
-    )
+    dim, bright, ideal = map(notes, rawsnr.fit_kappa([run.path for run in runs]).summary["runs"])
     assert dim["remaining ghost"]["origin"] == "a brighter run's image"
     assert bright["remaining ghost"]["origin"] == "the image itself"
     assert "remaining ghost" not in ideal

@@ -18,18 +18,6 @@ _PROBED_SLICES = 3
 Phases = Sequence[GhostPhase | None]  # by slice; None where there is nothing to correct
 
 
-def can_be_fitted(series: Series) -> bool:
-    """Multiband kernels treat each polarity apart already, and SENSE images have no air."""
-    plan = series.plan
-    is_single_slice = plan.bands == 1 and not plan.is_3d
-    return (
-        series.choices.ghost == "fitted"
-        and plan.is_epi
-        and is_single_slice
-        and not (series.is_combined or plan.lattice_moves)
-    )
-
-
 def remaining_ghosts(series: Series, workers: Workers) -> Phases:
     """If a few slices show nothing to correct, the others are not read."""
     slices, mixing = series.slices(workers), series.calibration.mixing

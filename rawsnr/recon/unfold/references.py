@@ -18,6 +18,7 @@ class Reference:
     trains: np.ndarray | None = None  # of segmented EPI: each row's train, and its place in it
     volumes: np.ndarray | None = None  # of a run whose volumes take turns to cover k-space
     reach: float = np.inf
+    fits_ghost: bool = False  # also take out the ghost that the straight line leaves
 
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows, and the lines as (partition, row, x, channel)."""
@@ -29,7 +30,7 @@ class Reference:
         if self.trains is not None:
             hybrid = _aligned(hybrid[0], self.trains)[None]
         is_whole_slice = len(hybrid) == 1 and len(rows) == len(images.signs(0)) == np.ptp(rows) + 1
-        if images.fits_ghost and images.frames.is_epi and is_whole_slice:
+        if self.fits_ghost and images.frames.is_epi and is_whole_slice:
             lines = Lines(hybrid[0], rows, images.signs(0), images.readout.sign)
             if phase := fit_ghost(lines, spread_columns(images.shape[0])):
                 hybrid = lines.corrected(phase).astype(hybrid.dtype)[None]
