@@ -1,6 +1,10 @@
 """Helpers that several test files share."""
 
 import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -75,6 +79,14 @@ def write_nifti(path, values, affine=None, tr_s=2.0, kind=nibabel.Nifti1Image):
     image.header.set_xyzt_units("mm", "sec" if tr_s else None)
     nibabel.save(image, path)
     return path
+
+
+def bids_errors(dataset):
+    program = shutil.which("bids-validator-deno", path=Path(sys.executable).parent)
+    done = subprocess.run([program, "--json", dataset], capture_output=True, text=True)
+    report = json.loads(done.stdout)
+    assert report["summary"]["totalFiles"] > 2
+    return [each for each in report["issues"]["issues"] if each["severity"] == "error"]
 
 
 def flags_of(command):

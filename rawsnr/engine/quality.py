@@ -6,6 +6,7 @@ import numpy as np
 
 from rawsnr.combine.combiner import Thermal
 from rawsnr.engine.analysis import Analysis
+from rawsnr.engine.run import uneven_onsets
 from rawsnr.engine.study import Study
 from rawsnr.engine.unit import Maps
 from rawsnr.io.images import ImageSeries
@@ -35,8 +36,9 @@ def fbirn_measures(
     defined = np.isfinite(high.raw["mean"])
     air = fbirn.outside_object(found) & defined
     phase_axis = run.source.phase_axis if isinstance(run.source, ImageSeries) else 1
+    onsets_s = uneven_onsets(run.source, run.design.volumes)
     measures: dict[str, Any] = (
-        fbirn.region_measures(np.array(planes), run.grid.tr_s)
+        fbirn.region_measures(np.array(planes), run.grid.tr_s, onsets_s)
         | fbirn.residual_measures(
             high.volume, run.design, region & defined, air, run.grid.voxel_mm, phase_axis
         )

@@ -106,6 +106,11 @@ class Run:
         )
 
 
+def uneven_onsets(source: Series | ImageSeries, volumes: np.ndarray) -> np.ndarray | None:
+    """The times of these volumes in s, if the run is sparse or gated. Images hold none."""
+    return source.plan.uneven_onsets(volumes) if isinstance(source, Series) else None
+
+
 def make_design(
     source: Series | ImageSeries,
     membership: Membership,
@@ -118,7 +123,8 @@ def make_design(
         discard < total,
         f"{source.name} has {total} volumes, so --discard {discard} leaves too few. Discard fewer.",
     )
-    design = Design.polynomial(membership.counted(total), options.detrend)
+    volumes = membership.counted(total)
+    design = Design.polynomial(volumes, options.detrend, uneven_onsets(source, volumes))
     if confounds is None:
         return design
     if isinstance(confounds, np.ndarray):

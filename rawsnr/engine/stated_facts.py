@@ -14,7 +14,8 @@ from rawsnr.scan.facts import USER, Facts
 from rawsnr.scan.lines import image_lines
 from rawsnr.scan.model import Scan
 
-_TR_TOLERANCE = 0.01  # lets a TR that was rounded to three digits pass
+_TR_ROUNDING = 0.005  # stamps confirm a TR that was rounded to three digits
+_TR_TOLERANCE = 0.01  # beyond this they contradict it
 _TE_TOLERANCE = 0.05
 _VARY_THE_FLIP_ANGLE = ("kappa", "stability")
 
@@ -52,7 +53,7 @@ def plans_as_stated(scan: Scan, plans: list[Plan]) -> list[Plan]:
         return plans
     echoes = [_echo_of(plan) for plan in plans]
     _require_applicable(scan, plans, max(echoes) + 1)
-    _require_echo_gaps(scan)
+    _require_echo_gaps(scan, plans[0].tick_s)
     # The echoes of one excitation share its flip angle.
     contrasts = _without_echoes(plans)
     angles = dict(zip(contrasts, facts.flip_angle * len(contrasts), strict=False))
@@ -144,7 +145,7 @@ def _with_tr(scan: Scan, plan: Plan) -> Plan:
 def _stamps_confirm_tr(scan: Scan, plan: Plan) -> bool | None:
     """True, or None if the stamps cannot tell. A TR that they contradict is refused."""
     steps = np.diff(plan.excitations[0].ticks.astype(float))
-    steps, tr_s, tick_s = steps[steps > 0], scan.facts.tr or 0, scan.header.tick_s
+    steps, tr_s, tick_s = steps[steps > 0], scan.facts.tr or 0, plan.tick_s
     timed = any(note.what == VOLUME_TIME and note.confirmed for note in plan.assumptions)
     if not len(steps) or (tick_s and not timed):
         return None
@@ -152,7 +153,7 @@ def _stamps_confirm_tr(scan: Scan, plan: Plan) -> bool | None:
     units_s = np.array([tick_s]) if tick_s else USUAL_TICKS_S
     short, usual, long = np.percentile(steps, [10, 50, 90], method="nearest")[:, None] * units_s
     slack = _TR_TOLERANCE * tr_s + units_s
-    if np.any(np.abs(usual - tr_s) <= slack):
+    if np.any(np.abs(usual - tr_s) <= _TR_ROUNDING * tr_s + units_s):
         return True
     # A triggered run has no one TR, and any within its spread may stand for it.
     if not timed or np.any((short - slack <= tr_s) & (tr_s <= long + slack)):
@@ -180,15 +181,15 @@ def _echo_stamps(scan: Scan) -> list[np.ndarray]:
     return [ticks[echoes == echo].astype(float) for echo in np.unique(echoes)]
 
 
-def _require_echo_gaps(scan: Scan) -> None:
+def _require_echo_gaps(scan: Scan, tick_s: float | None) -> None:
     """Stamps do not show the excitation, but they show how far apart its echoes are."""
     facts, header = scan.facts, scan.header
-    if len(facts.te) < 2 or not header.tick_s or not header.tr_ms:
+    if len(facts.te) < 2 or not tick_s or not header.ticks_are_measured or not header.tr_ms:
         return
     stamps = _echo_stamps(scan)
     if len(stamps) != len(facts.te) or len({len(ticks) for ticks in stamps}) > 1:
         return
-    tick_ms = 1000 * header.tick_s
+    tick_ms = 1000 * tick_s
     delays_ms = np.array([np.median(ticks - stamps[0]) for ticks in stamps]) * tick_ms
     # Echoes that have an excitation each lie a TR apart, or its share of one slice.
     excitation_ms = header.tr_ms / len(np.unique(scan.lines["slice"]))

@@ -1,6 +1,7 @@
 """Where a run's files lie in a BIDS dataset."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,18 +15,38 @@ _BIDS_VERSION = "1.10.0"  # the first with noRF
 
 @dataclass(frozen=True)
 class RunName:
+    """The labels of a functional run, or, without a task, of a field map."""
+
     subject: str
     session: str | None
-    task: str
+    task: str | None
+    acquisition: str | None
+    direction: str | None
     run: str | None
 
     @classmethod
-    def of(cls, subject: object, session: object, task: object, run: object) -> "RunName":
+    def of(cls, options: Mapping[str, object]) -> "RunName":
+        """From the options of `rawsnr bids`, by name."""
+
+        def label(flag: str, key: str) -> str | None:
+            return None if options[flag] is None else _label(flag, key, options[flag])
+
+        run, is_field_map = options["run"], options["fieldmap"]
         require(run is None or re.fullmatch("[0-9]+", str(run)), f"--run is a number, not {run!r}.")
+        require(
+            is_field_map or options["task"] is not None,
+            "A BIDS run needs --task. For a field map, give --fieldmap instead.",
+        )
+        require(
+            not is_field_map or options["direction"] is not None,
+            "--fieldmap needs --direction, a label such as PA for its file's name.",
+        )
         return cls(
-            _label("subject", "sub", subject),
-            None if session is None else _label("session", "ses", session),
-            _label("task", "task", task),
+            _label("subject", "sub", options["subject"]),
+            label("session", "ses"),
+            None if is_field_map else label("task", "task"),
+            label("acquisition", "acq"),
+            label("direction", "dir"),
             None if run is None else str(run),
         )
 
@@ -35,12 +56,21 @@ class RunName:
 
     @property
     def stem(self) -> str:
-        run = [f"run-{self.run}"] if self.run else []
-        return "_".join([*self._visit, f"task-{self.task}", *run])
+        labels = {
+            "task": self.task,
+            "acq": self.acquisition,
+            "dir": self.direction,
+            "run": self.run,
+        }
+        return "_".join([*self._visit, *(f"{key}-{text}" for key, text in labels.items() if text)])
+
+    @property
+    def session_folder(self) -> str:
+        return "/".join(self._visit)
 
     @property
     def images(self) -> str:
-        return "/".join([*self._visit, "func"])
+        return f"{self.session_folder}/{'func' if self.task else 'fmap'}"
 
     @property
     def results(self) -> str:
@@ -49,17 +79,16 @@ class RunName:
     def earlier_files(self, dataset: Path, force: bool) -> list[Path]:
         """What this run has in a dataset already, which only `force` may replace."""
         check_destination(dataset, force, ())
-        run = f"_run-0*{int(self.run)}" if self.run else ""
+        stem = re.sub(r"_run-0*(\d+)$", r"_run-0*\1", self.stem)
         own = re.compile(
-            "_".join([*self._visit, f"task-{self.task}{run}"])
-            + r"(_echo-\d+)?(_part-[a-z]+)?_(bold|sbref|noRF)\.(nii|nii\.gz|json)"
+            stem + r"(_echo-\d+)?(_part-[a-z]+)?_(bold|sbref|noRF|epi)\.(nii|nii\.gz|json)"
         )
         found = [path for path in (dataset / self.images).glob("*") if own.fullmatch(path.name)]
         found += (dataset / self.results).glob("*")
         require(
             force or not found,
             f"{dataset} holds {self.stem} already. Add --force to replace that run, or give "
-            "another --run.",
+            "another --run or --acquisition.",
         )
         return found
 

@@ -255,7 +255,7 @@ class Series:
     def slice_times(self) -> np.ndarray | None:
         """When each slice is read within a volume, in s; None if the stamps do not tell."""
         ticks = np.array([each.ticks for each in self.plan.excitations])
-        times = slice_times(ticks, self.grid.tr_s, self.scan.header.tick_s)
+        times = slice_times(ticks, self.grid.tr_s, self.plan.tick_s)
         if times is None or self.plan.is_3d:
             return None
         return times[[self.excitation_of(z) for z in range(self.grid.shape[2])]]

@@ -14,7 +14,7 @@ from rawsnr.sampling.lattice import Sampling, sample_slice, whole_volumes
 from rawsnr.sampling.multiband import split_multiband
 from rawsnr.sampling.slab_lattice import Lattice, find_lattice, reference_block
 from rawsnr.sampling.sweeps import Sweeps, plan_sweeps
-from rawsnr.sampling.timing import echo_spacing, volume_time
+from rawsnr.sampling.timing import are_uneven, series_timing, volume_onsets
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.header import MAX_IMAGE_VALUES, MAX_MATRIX
 from rawsnr.scan.lines import combined, ranks
@@ -54,6 +54,8 @@ class Plan:
     example: int  # a volume with signal
     assumptions: tuple[Assumption, ...]
     echo_spacing_s: float | None
+    tick_s: float | None  # the unit of the excitations' time stamps
+    volume_ticks: int  # from the first volume's first line to its last
     single_band: "Plan | None" = None  # of a multiband scan, whose excitations are then its groups
 
     @property
@@ -105,6 +107,16 @@ class Plan:
         reaches_both_edges = span + 2 * step > self.phase_axis.period
         return 1.0 if reaches_both_edges else float((span + step) / self.phase_axis.period)
 
+    def uneven_onsets(self, volumes: np.ndarray) -> np.ndarray | None:
+        """When these volumes began, in s after the first of them; None if one TR tells that."""
+        ticks = np.array([each.ticks for each in self.excitations])
+        onsets = volume_onsets(ticks, self.grid.tr_s, self.tick_s)
+        if onsets is None or not len(volumes):
+            return None
+        if not are_uneven(onsets[volumes.min() : volumes.max() + 1], self.tick_s):
+            return None
+        return np.asarray(onsets[volumes] - onsets[volumes[0]])
+
     def summary(self) -> dict[str, Any]:
         first = self.excitations[0]
         return self.grid.summary() | {
@@ -123,6 +135,7 @@ class Plan:
             "lattice": asdict(self.lattice) if self.is_3d else None,
             "multiband": self.bands,
             "echo_spacing_s": self.echo_spacing_s,
+            "volume_times_s": self.uneven_onsets(np.arange(self.n_volumes)),
             "reference_lines": (self.single_band or self).excitations[0].reference.size,
             "geometry": self.grid.located,
             "shots": first.frames.shots.per_volume if first.frames.shots else None,
@@ -347,8 +360,8 @@ def _plan_series(
             neighbours if lattice.factor > 1 else None,
         )
     frames = next(iter(excitations.values())).frames
-    tr_s, timing = volume_time(scan, opening, frames)
-    notes = [timing] if timing else []
+    timing = series_timing(scan, opening, frames, warnings)
+    notes = [timing.note] if timing.note else []
     if (shots := frames.shots) is not None and shots.per_volume > 1:
         how = f"{shots.per_volume} a volume, aligned in phase and frequency"
         notes.append(Assumption("shots", how, "their navigators"))
@@ -357,6 +370,7 @@ def _plan_series(
     stacks = stack_slices(places) if is_located else [sorted(slices)]
     stacks = [[counter] for stack in stacks for counter in stack] if is_3d else stacks
     echo = int(assignment.series["echo"][chosen[0]])
+    te_ms = header.te_ms[echo] if echo < len(header.te_ms) else 0
     return [
         Plan(
             suffix=suffix + (f"_group-{number}" if len(stacks) > 1 else ""),
@@ -364,7 +378,7 @@ def _plan_series(
                 (sweeps.axis, phase_axis, partition_axis),
                 len(stack),
                 [places[counter] for counter in stack] if is_located else [],
-                tr_s,
+                timing.tr_s,
             ),
             excitations=[excitations[counter] for counter in stack],
             sweeps=sweeps,
@@ -373,11 +387,13 @@ def _plan_series(
             partitions=partitions - partition_axis.centre,
             lattice=lattice,
             dwell_us=float(str(example["dwell_us"])),
-            te_ms=header.te_ms[echo] if echo < len(header.te_ms) else None,
+            te_ms=te_ms if te_ms > 0 else None,
             flip_angle=header.flip_angle,
             example=min(example_volume, n_volumes - 1),
             assumptions=(*scan.assumptions, *notes),
-            echo_spacing_s=echo_spacing(scan, opening, frames),
+            echo_spacing_s=timing.echo_spacing_s,
+            tick_s=timing.tick_s,
+            volume_ticks=int(np.ptp(lines["ticks"][indices[volume == 0]])),
         )
         for number, stack in enumerate(stacks, 1)
     ]

@@ -1,85 +1,226 @@
-"""The time from one volume to the next. A header's TR may be that of one excitation."""
+"""When volumes, slices and echoes were read, from the header's times and the time stamps.
+
+Neither source is enough alone. A header's TR may be that of one excitation, and only TWIX fixes
+the length of a stamp's tick.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from rawsnr.sampling.frames import Frames
 from rawsnr.sampling.lattice import Sampling
 from rawsnr.scan.assumption import Assumption
-from rawsnr.scan.header import SIEMENS_TICK_S
+from rawsnr.scan.header import SIEMENS_TICK_S, Header
 from rawsnr.scan.model import Scan
 
 VOLUME_TIME = "time per volume (s)"
 USUAL_TICKS_S = np.array([SIEMENS_TICK_S, 1e-3, 1e-6, 1e-4])  # what converters use
-# Without time stamps, a Cartesian TR this long is taken for a volume's or an echo train's.
-_LONGEST_LINE_TR_S = 0.5
+_CLOSEST_TICKS = 2.5  # the smallest ratio of two of them
+# Without time stamps, a TR this long is not taken for that of one line or one partition.
+_LONGEST_SHOT_TR_S = 0.5
 _TIMED_LINES = 2**14
+_TR_MATCH = 0.02  # close enough to show which interval the header's TR means, and in which unit
+_CLOCK_ERROR = 2e-4
+_LEAST_UNEVENNESS_S = 0.01
+_DAY_S = 86400
 
 
-def volume_time(
-    scan: Scan, sampling: Sampling, frames: Frames
-) -> tuple[float | None, Assumption | None]:
-    header, n_volumes = scan.header, len(frames.spans)
-    nominal = header.tr_ms / 1000 if header.tr_ms else None
-    if n_volumes < 2:
-        return nominal, None
-    if header.tr_is_volume:
-        return nominal, Assumption(VOLUME_TIME, nominal, "given")
-    ticks = scan.lines["ticks"]
-    steps = np.diff(ticks[sampling.indices[frames.spans[:, 0, 0, 0]]].astype(float))
-    usual = np.sort(steps)[len(steps) // 2]
-    # Rounding to ticks averages out; a pause or midnight does not.
-    step = float(steps[np.abs(steps - usual) <= max(1, 0.01 * usual)].mean())
+@dataclass(frozen=True)
+class Timing:
+    """The times of one series, in s. None is unknown."""
+
+    tr_s: float | None  # the usual time from one volume to the next
+    tick_s: float | None
+    echo_spacing_s: float | None
+    note: Assumption | None
+
+
+def series_timing(scan: Scan, sampling: Sampling, frames: Frames, warnings: list[str]) -> Timing:
+    """The times that one slice's lines show."""
+    header, ticks = scan.header, scan.lines["ticks"]
+    tr_s = header.tr_ms / 1000 if header.tr_ms else None
+    trains = _train_stamps(scan, sampling) if frames.is_epi or header.echo_trains else None
     first = np.sort(sampling.indices[frames.volume(0)])
-    count = _excitations(scan.lines[first], frames)
-    if step > 0 and header.tick_s:
-        measured = step * header.tick_s
-        agrees = nominal and abs(measured - nominal) < 0.01 * nominal + header.tick_s
-        value = nominal if agrees else measured
+    n_shots = len(_train_starts(scan.lines["line"][first])) if frames.is_epi else len(first)
+    step, step_error = _usual_step(ticks[sampling.indices[frames.spans[:, 0, 0, 0]]])
+    # What the header's TR may mean, in ticks: a volume, an even share of it, or shot to shot.
+    intervals = [step, step / n_shots, _shot_interval(ticks[first])]
+    tick_s = _tick_length(scan, first[0], intervals, trains)
+    spacing_s = None if trains is None else _echo_spacing(header, trains, tick_s)
+
+    def timing(value: float | None, origin: str, confirmed: bool | None = None) -> Timing:
+        return Timing(value, tick_s, spacing_s, Assumption(VOLUME_TIME, value, origin, confirmed))
+
+    if len(frames.spans) < 2 or not (tr_s or (step and tick_s)):
+        return Timing(tr_s, tick_s, spacing_s, None)
+    if header.tr_is_volume:
+        return timing(tr_s, "given")
+    if step and tick_s:
+        value, origin = round(step * tick_s, 9), "time stamps"
+        for n_trs in (n_shots, 1):
+            if tr_s and abs(n_trs * tr_s - value) <= step_error * tick_s + _CLOCK_ERROR * value:
+                value = n_trs * tr_s
+                origin = "the header" if n_trs == 1 else "the header's TR and time stamps"
         if not header.ticks_are_measured:
-            return value, Assumption(VOLUME_TIME, value, "the sequence")
-        return value, Assumption(
-            VOLUME_TIME, value, "the header" if agrees else "time stamps", True
+            return timing(value, "the sequence")
+        return timing(value, origin, True)
+
+    assert tr_s is not None
+    is_3d_epi = frames.is_epi and frames.spans.shape[2] > 1
+    is_per_volume = tr_s > _LONGEST_SHOT_TR_S and (is_3d_epi or not frames.is_epi)
+    n_trs = 1 if is_per_volume else n_shots
+    if step or (is_3d_epi and n_shots > 1):
+        cause = (
+            "its time stamps fit the header's TR in no usual unit"
+            if step
+            else f"it has no time stamps, and its TR may be that of a volume or of one of its "
+            f"{n_shots} shots"
         )
-    if nominal is None:
-        return None, None
-    if step > 0:
-        gaps = np.diff(ticks[first].astype(float))
-        between = gaps[gaps > 0.5 * gaps.max(initial=0)]
-        for per_tr in (step, step / count, *([between.mean()] if len(between) else [])):
-            if np.abs(per_tr * USUAL_TICKS_S / nominal - 1).min() < 0.02:
-                value = nominal * step / per_tr
-                return value, Assumption(
-                    VOLUME_TIME, value, "the header's TR and time stamps", True
-                )
-    if count == 1 or (not frames.is_epi and nominal > _LONGEST_LINE_TR_S):
-        return nominal, Assumption(VOLUME_TIME, nominal, "the header's TR")
-    return nominal * count, Assumption(
-        VOLUME_TIME, nominal * count, f"{count} excitations of one TR"
+        warning = (
+            f"{scan.name}: {cause}. A volume is taken to last {n_trs * tr_s:.4g} s. If that is "
+            "wrong, give --assume tr=SECONDS."
+        )
+        if warning not in warnings and not scan.facts.tr:
+            warnings.append(warning)
+    return timing(
+        n_trs * tr_s, "the header's TR" if n_trs == 1 else f"{n_trs} excitations of one TR"
     )
 
 
-def _excitations(lines: np.ndarray, frames: Frames) -> int:
-    """How often one slice is excited for a volume, given its lines in acquisition order."""
-    if not frames.is_epi:
-        return len(lines)
-    steps = np.diff(lines["line"].astype(int))
-    return 1 + int(np.sum(steps * np.median(steps) <= 0))
+def _usual_step(stamps: np.ndarray) -> tuple[float, float]:
+    """The usual ticks from one stamp to the next (0 if they stand still), and its largest error."""
+    steps = np.diff(stamps.astype(float))
+    usual = np.sort(steps)[len(steps) // 2] if len(steps) else 0
+    if usual <= 0:
+        return 0.0, 0.0
+    # Rounding to ticks cancels along a stretch of usual steps; a pause or midnight does not.
+    is_usual = np.abs(steps - usual) <= max(1, 0.01 * usual)
+    n_stretches = np.count_nonzero(np.diff(is_usual.astype(int), prepend=0) == 1)
+    return float(steps[is_usual].mean()), float(n_stretches / is_usual.sum())
 
 
-def echo_spacing(scan: Scan, sampling: Sampling, frames: Frames) -> float | None:
-    """The time from one line of an EPI train to the next, in s."""
-    header, ramp = scan.header, scan.header.ramp
-    if not (frames.is_epi or header.echo_trains):
-        return None
-    if header.echo_spacing_us or ramp:
-        return (
-            header.echo_spacing_us or (ramp.up_us + ramp.flat_us + ramp.down_us if ramp else 0)
-        ) / 1e6
+def _shot_interval(stamps: np.ndarray) -> float:
+    """Ticks from one burst of lines to the next, within a volume; 0 if there is only one."""
+    gaps = np.diff(stamps.astype(float))
+    starts = np.r_[0, 1 + np.flatnonzero(gaps > 0.5 * gaps.max(initial=0))]
+    return _usual_step(stamps[starts])[0]
+
+
+def _train_starts(rows: np.ndarray) -> list[int]:
+    """Where echo trains begin among rows in acquisition order. A train keeps its direction."""
+    starts, direction = [0], 0
+    for place, sign in enumerate(np.sign(np.diff(rows.astype(int))).tolist(), 1):
+        if sign == 0 or sign == -direction:
+            starts.append(place)
+            sign = 0
+        direction = sign
+    return starts
+
+
+def _train_stamps(scan: Scan, sampling: Sampling) -> np.ndarray:
+    """(train, echo) stamps of the first unbroken trains that have the usual length."""
     played = np.sort(sampling.indices[:_TIMED_LINES])
-    gaps = np.diff(scan.lines["ticks"][played].astype(float))[np.diff(played) == 1]
-    gaps = gaps[np.abs(gaps - np.median(gaps)) <= 1] if len(gaps) else gaps
+    stamps = scan.lines["ticks"][played].astype(float)
+    gaps = np.diff(stamps)
+    usual = np.median(gaps) if len(gaps) else 0
+    is_break = (np.diff(played) > 1) | (np.abs(gaps - usual) > max(1, 0.1 * usual))
+    starts = np.union1d(_train_starts(scan.lines["line"][played]), 1 + np.flatnonzero(is_break))
+    lengths = np.diff(starts, append=len(played))
+    length = np.bincount(lengths, lengths).argmax()
+    return np.asarray(stamps[starts[lengths == length, None] + np.arange(length)])
+
+
+def _spacing_range(trains: np.ndarray) -> tuple[float, float]:
+    """The least and the most ticks per echo that stamps allow which are cut to whole ticks."""
+    n_echoes = trains.shape[1]
+    if n_echoes < 2:
+        return 0.0, np.inf
+    lags = range(n_echoes // 2, n_echoes)
+    per_echo = [((trains[:, lag:] - trains[:, :-lag]) / lag, 1 / lag) for lag in lags]
+    least = max(values.max() - error for values, error in per_echo)
+    most = min(values.min() + error for values, error in per_echo)
+    if least > most:  # the stamps jitter
+        values, error = per_echo[-1]
+        least, most = values.mean() - error, values.mean() + error
+    return max(float(least), 0.0), float(most)
+
+
+def _stated_spacing_s(header: Header) -> float | None:
+    """The header's echo spacing, or else the length of a lobe, which is a lower bound."""
+    ramp = header.ramp
+    lobe_us = ramp.up_us + ramp.flat_us + ramp.down_us if ramp else 0
+    return (header.echo_spacing_us or lobe_us) / 1e6 or None
+
+
+def _tick_length(
+    scan: Scan, example: int, intervals: list[float], trains: np.ndarray | None
+) -> float | None:
+    """The stamps' unit in s: the format's, or the usual one that the header's times bear out.
+
+    `intervals` are the lengths in ticks that the header's TR may have, a volume's first.
+    """
+    header, line = scan.header, scan.lines[example]
+    if header.tick_s and not (header.tick_assumed and header.ticks_are_measured):
+        return header.tick_s
+    units = USUAL_TICKS_S
+    least, most = (0.0, np.inf) if trains is None else _spacing_range(trains)
+    spacing_s = _stated_spacing_s(header) or float(line["samples"] * line["dwell_us"]) / 1e6
+    if least > 0:  # no echo begins before the last has ended
+        units = units[most * units >= 0.95 * spacing_s]
+    if not header.tr_ms or not len(units):
+        return header.tick_s
+    tr_s = header.tr_ms / 1000
+    for unit in units.tolist():
+        if any(abs(ticks * unit / tr_s - 1) <= _TR_MATCH for ticks in intervals):
+            return unit
+    # The TR is none of the intervals, as in a gated run. Echoes still follow each other closely.
+    if least > 0 and _stated_spacing_s(header):
+        for unit in units[most * units < 0.9 * _CLOSEST_TICKS * spacing_s].tolist():
+            return float(unit)
+    if header.tick_s:
+        return header.tick_s
+    # Only one usual unit can come this near to the TR.
+    for ticks in filter(None, intervals[:2]):
+        for unit in units[np.abs(np.log(ticks * units / tr_s)) < np.log(_CLOSEST_TICKS) / 2]:
+            return float(unit)
+    return None
+
+
+def _echo_spacing(header: Header, trains: np.ndarray, tick_s: float | None) -> float | None:
+    """The time from one line of an EPI train to the next, in s."""
+    stated_s = _stated_spacing_s(header)
+    if header.echo_spacing_us or not tick_s:
+        return stated_s
+    least, most = _spacing_range(trains)
+    measured_s = (least + most) / 2 * tick_s
+    if stated_s:  # gaps between the lobes show only in the stamps
+        return measured_s if least * tick_s > stated_s else stated_s
     # Stamps are coarse, so many must add up for a percent.
-    return float(gaps.mean()) * header.tick_s if header.tick_s and gaps.sum() > 200 else None
+    return measured_s if np.sum(trains[:, -1] - trains[:, 0]) > 200 else None
+
+
+def volume_onsets(ticks: np.ndarray, tr_s: float | None, tick_s: float | None) -> np.ndarray | None:
+    """When each volume began, in s after the first, from (slice, volume) time stamps.
+
+    None if the stamps do not tell. Where their unit is unknown, their usual step is `tr_s`.
+    """
+    stamps = ticks[ticks[:, 0].argmin()].astype(float)
+    usual = _usual_step(stamps)[0]
+    unit = tick_s or (tr_s / usual if tr_s and usual else None)
+    if unit is None:
+        return None
+    steps = np.diff(stamps) * unit
+    # The clock starts again at midnight, or when its 32 bits are full.
+    period_s = min(_DAY_S, 2**32 * unit)
+    steps[steps < -period_s / 2] += period_s
+    return np.r_[0, np.cumsum(steps)] if np.all(steps > 0) else None
+
+
+def are_uneven(onsets_s: np.ndarray, tick_s: float | None) -> bool:
+    """Whether no one TR gives these onsets, as in a sparse or a gated run."""
+    even = np.linspace(onsets_s[0], onsets_s[-1], len(onsets_s))
+    return bool(np.abs(onsets_s - even).max() > max(_LEAST_UNEVENNESS_S, 2 * (tick_s or 0)))
 
 
 def slice_times(ticks: np.ndarray, tr_s: float | None, tick_s: float | None) -> np.ndarray | None:

@@ -80,6 +80,8 @@ class Header:
     phase_polarity_known: bool = True  # the row counter runs with the phase direction
     field_t: float | None = None
     tick_s: float | None = None  # of the time stamps
+    tick_assumed: bool = False  # it is the vendor's, and a converter may have used another
+    acceleration: tuple[int, int] = (1, 1)  # along phase and partition, as the protocol names it
     pulseq: bool = False  # and its sequence is not known
     sequence_hash: str = ""
     gradient_percent: tuple[float, ...] | None = None  # x, y and z, as scaled on the scanner

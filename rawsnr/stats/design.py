@@ -12,8 +12,12 @@ class Design:
     regressors: np.ndarray  # (kept volume, regressor); they span the constant
 
     @classmethod
-    def polynomial(cls, volumes: np.ndarray, degree: int) -> "Design":
-        time = 2 * (volumes - volumes[0]) / max(np.ptp(volumes), 1) - 1
+    def polynomial(
+        cls, volumes: np.ndarray, degree: int, onsets: np.ndarray | None = None
+    ) -> "Design":
+        """Polynomials of time. `onsets` are the volumes' times, if they are not evenly spaced."""
+        onsets = volumes if onsets is None else onsets
+        time = 2 * (onsets - onsets[0]) / (np.ptp(onsets) or 1) - 1
         return cls(volumes, np.polynomial.legendre.legvander(time, min(degree, len(volumes))))
 
     def with_confounds(self, confounds: np.ndarray) -> "Design":

@@ -21,11 +21,17 @@ def central_square(mask: np.ndarray, width: int) -> tuple[slice, slice]:
     return slice(x, x + width), slice(y, y + width)
 
 
-def region_measures(series: np.ndarray, tr_s: float | None) -> dict[str, Any]:
-    """The measures of a square region's (volume, x, y) series. An odd last volume is dropped."""
+def region_measures(
+    series: np.ndarray, tr_s: float | None, onsets_s: np.ndarray | None = None
+) -> dict[str, Any]:
+    """The measures of a square region's (volume, x, y) series. An odd last volume is dropped.
+
+    `onsets_s` are the volumes' times, if they are not evenly spaced.
+    """
     series = series[: len(series) // 2 * 2].astype(float)
     n_volumes, width = series.shape[:2]
-    design = Design.polynomial(np.arange(n_volumes), 2)
+    onsets_s = None if onsets_s is None else onsets_s[:n_volumes]
+    design = Design.polynomial(np.arange(n_volumes), 2, onsets_s)
     residuals = series - np.tensordot(design.basis, np.tensordot(design.basis.T, series, 1), 1)
 
     def sd(values: np.ndarray) -> np.ndarray:
@@ -35,6 +41,7 @@ def region_measures(series: np.ndarray, tr_s: float | None) -> dict[str, Any]:
     signal, wobble = course.mean(), residuals.mean(axis=(1, 2))
     squares = [slice((width - k + 1) // 2, (width - k + 1) // 2 + k) for k in range(1, width + 1)]
     static_noise = np.var(series[::2].sum(axis=0) - series[1::2].sum(axis=0), ddof=1)
+    frequencies, amplitudes = _spectrum(wobble, tr_s or 1.0, onsets_s)
     with np.errstate(invalid="ignore", divide="ignore"):
         cv = np.array(
             [sd(residuals[:, s, s].mean(axis=(1, 2))) / mean[s, s].mean() for s in squares]
@@ -51,10 +58,23 @@ def region_measures(series: np.ndarray, tr_s: float | None) -> dict[str, Any]:
             "weisskoff_cv": cv,
             "series": course,
             "series_fit": course - wobble,
-            "spectrum_frequency": np.fft.rfftfreq(n_volumes, tr_s or 1.0),
+            "spectrum_frequency": frequencies,
             "spectrum_unit": "Hz" if tr_s else "cycles per volume",
-            "spectrum_percent": 200 * np.abs(np.fft.rfft(wobble)) / n_volumes / signal,
+            "spectrum_percent": 100 * amplitudes / signal,
         }
+
+
+def _spectrum(
+    course: np.ndarray, step: float, onsets: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies up to half the usual sampling rate, and the course's amplitude at each."""
+    if onsets is None:
+        return np.fft.rfftfreq(len(course), step), 2 * np.abs(np.fft.rfft(course)) / len(course)
+    # Pauses lengthen the run, and so narrow its peaks.
+    n_steps = int(np.clip(round(np.ptp(onsets) / step) + 1, len(course), 16 * len(course)))
+    frequencies = np.fft.rfftfreq(n_steps, step)
+    sums = [course @ np.exp(-2j * np.pi * frequency * onsets) for frequency in frequencies]
+    return frequencies, 2 * np.abs(sums) / len(course)
 
 
 def residual_measures(

@@ -1,4 +1,4 @@
-"""`rawsnr bids`: a raw scan as one run of a BIDS dataset."""
+"""`rawsnr bids`: a raw scan as one run or field map of a BIDS dataset."""
 
 import re
 from dataclasses import KW_ONLY, dataclass, replace
@@ -14,15 +14,27 @@ from rawsnr.engine.neutral_names import NeutralNames
 from rawsnr.engine.options import Combining, Source
 from rawsnr.engine.result import Contents, Result
 from rawsnr.engine.run import Run
-from rawsnr.engine.sidecar import sidecar
+from rawsnr.engine.sidecar import UNEVEN_TIMING, sidecar
 from rawsnr.engine.study import open_study
 from rawsnr.errors import require
 from rawsnr.io import summaries
 from rawsnr.io.bids import RunName, descriptions
 from rawsnr.io.detect import PathLike
+from rawsnr.io.field_maps import Image, linked, read_session, write_turned
 from rawsnr.io.nifti import write_map, write_series
 from rawsnr.io.output import Writer, write_tree
 from rawsnr.option import takes
+
+# Where the usual labels of a direction point, in RAS.
+_DIRECTIONS = {
+    "LR": (1, 0, 0),
+    "RL": (-1, 0, 0),
+    "PA": (0, 1, 0),
+    "AP": (0, -1, 0),
+    "IS": (0, 0, 1),
+    "SI": (0, 0, -1),
+}
+_Images = list[tuple[Image, Writer]]  # each with what writes its NIfTI file
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,56 +44,99 @@ class BidsSettings(Combining):
     _: KW_ONLY
     subject: str
     """S: The subject's label."""
-    task: str
-    """T: The task's label."""
+    task: str | None = None
+    """T: The task's label. A field map needs none."""
     session: str | None = None
     """S: The session's label."""
     run: str | int | None = None
     """N: The run's number."""
+    acquisition: str | None = None
+    """A: A label that tells protocols or series apart."""
+    direction: str | None = None
+    """D: A label for the phase-encoding direction, such as PA."""
+    fieldmap: bool = False
+    """Write a reversed-polarity EPI scan as the field map of its session's runs."""
     phase: bool = False
     """Write part-mag and part-phase, from one complex combination."""
 
 
 @takes(BidsSettings)
 def export_bids(settings: BidsSettings) -> Result:
-    """A raw scan as a BIDS run. `save` writes a dataset, or adds the run to one."""
+    """A raw scan as a BIDS run or field map. `save` writes a dataset, or adds to one."""
     require(not settings.realign, "A BIDS run holds raw images, so leave out --realign.")
-    name = RunName.of(settings.subject, settings.session, settings.task, settings.run)
+    require(
+        not (settings.fieldmap and settings.phase),
+        "A field map of reversed polarity holds magnitudes, so leave out --phase.",
+    )
+    name = RunName.of(vars(settings))
     names = NeutralNames()
     scan = names.scan(settings.open(settings.scan), name.stem)
     settings = names.settings(replace(settings, scan=scan))
     with names.real_in_errors():
-        contents, files = _export(name, settings)
-    return _BidsResult(contents, name, files, list(names.real.values()))
+        contents, images = _export(name, settings)
+    return _BidsResult(contents, name, images, list(names.real.values()))
 
 
-def _export(name: RunName, settings: BidsSettings) -> tuple[Contents, dict[str, Writer]]:
+def _export(name: RunName, settings: BidsSettings) -> tuple[Contents, _Images]:
     study = open_study("bids", [settings.scan], settings, needs_noise=False)
-    contents, files = study.contents, dict[str, Writer]()
-    parts = [_volumes(run) for run in study.runs]
-    fields = [{"TaskName": name.task} | sidecar(run, contents.warnings) for run in study.runs]
-    for analysis, own, volumes in zip(
-        image_series(study, settings.phase), fields, parts, strict=True
+    contents, runs = study.contents, study.runs
+    _require_one_series(runs)
+    if settings.fieldmap and len(runs) > 1:
+        contents.warnings.append(
+            f"{runs[0].name}: a field map has one echo, so only the first is written. "
+            "--series chooses another."
+        )
+        study = replace(study, runs=runs[:1])
+    parts = [_volumes(run, settings.fieldmap) for run in study.runs]
+    task = {"TaskName": name.task} if name.task else {}
+    sidecars = [
+        task | sidecar(run, run.kept[places["bold"]] if name.task else None, contents.warnings)
+        for run, places in zip(study.runs, parts, strict=True)
+    ]
+    images: _Images = []
+    for analysis, fields, places in zip(
+        image_series(study, settings.phase), sidecars, parts, strict=True
     ):
-        files |= _files(name, analysis, own, volumes, contents)
-    contents.entries["bids"] = list(files)
-    return contents, files
+        images += _images(name, analysis, fields, places, contents)
+    if runs[0].grid.located:
+        _check_direction_label(name, images[0][0], contents.warnings)
+    contents.entries["bids"] = [
+        image.name + extension for image, _ in images for extension in (".nii.gz", ".json")
+    ]
+    return contents, images
 
 
 def check_free(dataset: Path, force: bool, given: dict[str, Any]) -> None:
-    labels = (given[key] for key in ("subject", "session", "task", "run"))
-    RunName.of(*labels).earlier_files(dataset, force)
+    RunName.of(given).earlier_files(dataset, force)
 
 
-def _volumes(run: Run) -> dict[str, np.ndarray]:
-    """By suffix, the places among the kept volumes."""
+def _require_one_series(runs: list[Run]) -> None:
+    series = list(dict.fromkeys(re.sub(r"_echo-\d+", "", run.suffix)[1:] for run in runs))
     require(
-        re.fullmatch(r"(_echo-\d+)?", run.suffix),
-        f"{run.name} holds the series {run.suffix[1:]}, and a BIDS run can only have echoes. Use "
-        "`rawsnr recon`.",
+        len(series) == 1,
+        f"{runs[0].name} holds the series {', '.join(series)}, and a BIDS run can only have "
+        "echoes. Choose one with --series, and name it with --acquisition.",
     )
+
+
+def _check_direction_label(name: RunName, image: Image, warnings: list[str]) -> None:
+    found, label = image.phase_direction, (name.direction or "").upper()
+    if found is None or label not in _DIRECTIONS:
+        return
+    nearest = max(_DIRECTIONS, key=lambda key: float(found @ np.array(_DIRECTIONS[key])))
+    if nearest != label:
+        warnings.append(
+            f"{name.stem} is labelled {name.direction}, but its phase encoding runs {nearest}. "
+            "Pipelines go by the latter. Check --direction, or --assume phase_encoding."
+        )
+
+
+def _volumes(run: Run, is_field_map: bool) -> dict[str, np.ndarray]:
+    """By suffix, the places among the kept volumes. A field map has no use for no-RF volumes."""
     is_dark = np.isin(run.kept, run.membership.no_rf if run.membership else [])
     bold = np.flatnonzero(~is_dark)
+    if is_field_map:
+        return {"epi": bold}
     require(
         np.all(np.diff(bold) == 1),
         f"{run.name} has volumes without signal in its middle, so the others are not evenly "
@@ -90,44 +145,49 @@ def _volumes(run: Run) -> dict[str, np.ndarray]:
     return {"bold": bold} | ({"noRF": np.flatnonzero(is_dark)} if is_dark.any() else {})
 
 
-def _files(
+def _images(
     name: RunName,
     analysis: Analysis,
     fields: dict[str, Any],
     volumes: dict[str, np.ndarray],
     contents: Contents,
-) -> dict[str, Writer]:
-    run, files = analysis.run, dict[str, Writer]()
-    stem, magnitude = f"{name.images}/{name.stem}{run.suffix}", "_part-mag" * bool(analysis.phase)
+) -> _Images:
+    run, grid = analysis.run, analysis.run.grid
+    echo = "".join(re.findall(r"_echo-\d+", run.suffix)) if name.task else ""
+    stem, magnitude = f"{name.images}/{name.stem}{echo}", "_part-mag" * bool(analysis.phase)
+    untimed = {key: value for key, value in fields.items() if key not in UNEVEN_TIMING}
+    images: _Images = []
     for part, scratch in ((magnitude, analysis.series), ("_part-phase", analysis.phase)):
+        units = {"Units": "rad"} if "phase" in part else {}
         for suffix, places in volumes.items():
             if scratch is not None:
-                shape, base = (*run.grid.shape, len(places)), f"{stem}{part}_{suffix}"
-                files[base + ".nii.gz"] = partial(
-                    write_series, scratch, shape, run.grid, volumes=places
-                )
-                files[base + ".json"] = _json(
-                    fields | ({"Units": "rad"} if "phase" in part else {})
-                )
-    if (reference := contents.maps.get("sbref" + run.suffix)) is not None:
+                described = (fields if suffix == "bold" else untimed) | units
+                shape = (*grid.shape, len(places))
+                write = partial(write_series, scratch, shape, grid, volumes=places)
+                images.append((Image(f"{stem}{part}_{suffix}", described, grid.affine), write))
+    if name.task and (reference := contents.maps.get("sbref" + run.suffix)) is not None:
         of_run = "SliceTiming", "MultibandAccelerationFactor", "NumberOfVolumesDiscardedByUser"
-        files[f"{stem}{magnitude}_sbref.nii.gz"] = partial(write_map, reference, run.grid)
-        files[f"{stem}{magnitude}_sbref.json"] = _json(
-            {k: v for k, v in fields.items() if k not in of_run}
-        )
-    return files
+        described = {key: value for key, value in untimed.items() if key not in of_run}
+        image = Image(f"{stem}{magnitude}_sbref", described, grid.affine)
+        images.append((image, partial(write_map, reference, grid)))
+    return images
 
 
 def _json(fields: dict[str, Any]) -> Writer:
     return lambda path: path.write_text(summaries.to_json(summaries.plain(fields)), "utf-8")
 
 
+def _write_then_turn(write: Writer, turn: np.ndarray, path: Path) -> None:
+    write(path)
+    write_turned(path, turn, path)
+
+
 class _BidsResult(Result):
     def __init__(
-        self, contents: Contents, name: RunName, files: dict[str, Writer], inputs: list[str]
+        self, contents: Contents, name: RunName, images: _Images, inputs: list[str]
     ) -> None:
         super().__init__(contents)
-        self._name, self._files, self._inputs = name, files, inputs
+        self._name, self._images, self._inputs = name, images, inputs
 
     def _folder(self, directory: Path) -> Path:
         return directory / self._name.results
@@ -135,7 +195,35 @@ class _BidsResult(Result):
     def save(self, directory: PathLike, *, report: bool = True, force: bool = False) -> None:
         dataset, name = Path(directory), self._name
         replaced = name.earlier_files(dataset, force)
+        # Which field map serves which run shows only beside the dataset's other files.
+        self.warnings[:] = dict.fromkeys(self._contents.warnings)
+        writers = self._session_writers(dataset, replaced)
+        self.summary["warnings"] = list(self.warnings)
+        replaced += [
+            path for key in writers if (path := dataset / key).exists() and path not in replaced
+        ]
         results = self._writers(self.summary, report)
-        writers = {k: _json(v) for k, v in descriptions().items() if not (dataset / k).exists()}
-        writers |= self._files | {f"{name.results}/{k}": v for k, v in results.items()}
+        writers |= {k: _json(v) for k, v in descriptions().items() if not (dataset / k).exists()}
+        writers |= {f"{name.results}/{k}": v for k, v in results.items()}
         write_tree(dataset, writers, replaced, self._inputs)
+
+    def _session_writers(self, dataset: Path, replaced: list[Path]) -> dict[str, Writer]:
+        """This scan's files, and those of its session whose ties to a field map change."""
+        earlier = {
+            image.name: image
+            for image in read_session(dataset, self._name.session_folder)
+            if dataset / f"{image.name}.json" not in replaced
+        }
+        writers: dict[str, Writer] = {}
+        for image, write in self._images:
+            writers |= {f"{image.name}.nii.gz": write, f"{image.name}.json": _json(image.fields)}
+        added = [image for image, _ in self._images if not image.name.endswith("_noRF")]
+        for image in linked([*earlier.values(), *added], self.warnings):
+            nifti, before = f"{image.name}.nii.gz", earlier.get(image.name)
+            if before is None or before.fields != image.fields:
+                writers[f"{image.name}.json"] = _json(image.fields)
+            if image.turn is not None and before is None:
+                writers[nifti] = partial(_write_then_turn, writers[nifti], image.turn)
+            elif image.turn is not None:
+                writers[nifti] = partial(write_turned, dataset / nifti, image.turn)
+        return writers

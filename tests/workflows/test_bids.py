@@ -3,8 +3,6 @@
 import gzip
 import json
 import shutil
-import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,7 +18,7 @@ from rawsnr.cli import main
 from rawsnr.combine import Weights
 from rawsnr.simulate.scene import Scene
 from tests import editing
-from tests.support import relative_error, write_nifti
+from tests.support import bids_errors, relative_error, write_nifti
 
 MULTIBAND = {"channels": 10, "slices": 6, "slice_mm": 15.0, "multiband": 2, "tr_s": 1.2}
 BLOCKS = np.arange(24) // 4 % 2
@@ -32,14 +30,6 @@ def export(source, dataset, task="rest", **options):
     stem = next(name for name in result.summary["bids"] if name.endswith("bold.json"))
     image = nibabel.load(dataset / stem.replace(".json", ".nii.gz"))
     return image, json.loads((dataset / stem).read_text()), result
-
-
-def errors_of(dataset):
-    program = shutil.which("bids-validator-deno", path=Path(sys.executable).parent)
-    done = subprocess.run([program, "--json", dataset], capture_output=True, text=True)
-    report = json.loads(done.stdout)
-    assert report["summary"]["totalFiles"] > 2
-    return [each for each in report["issues"]["issues"] if each["severity"] == "error"]
 
 
 def test_a_dataset_is_valid_and_pipelines_read_it(simulate, cli, tmp_path):
@@ -60,7 +50,7 @@ def test_a_dataset_is_valid_and_pipelines_read_it(simulate, cli, tmp_path):
             cli("bids", run.path, "--subject", "sub-01", "--task", task, "-o", dataset, *flags)[0]
             == 0
         )
-    assert errors_of(dataset) == []
+    assert bids_errors(dataset) == []
     assert not any(
         b"Doe_Jane" in each.read_bytes() for each in dataset.rglob("*") if each.is_file()
     )
@@ -92,10 +82,11 @@ def test_a_dataset_is_valid_and_pipelines_read_it(simulate, cli, tmp_path):
 
 def test_the_real_epi_file(real_file, tmp_path):
     image, fields, _ = export(real_file("ve11_epi.dat"), tmp_path)
-    assert errors_of(tmp_path) == []
+    assert bids_errors(tmp_path) == []
     # The protocol states 22.321 Hz per voxel along the phase axis, which rawsnr does not read.
     assert fields["EffectiveEchoSpacing"] == approx(1 / 22.321 / 80, rel=0.01)
     assert fields["PhaseEncodingDirection"] == "j" and image.affine[1, 1] < 0  # A to P
+    assert fields["MagneticFieldStrength"] == 3  # the protocol has 2.89
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from rawsnr.io.twix.header import PRESCAN_DWELL_US
 from rawsnr.scan.header import SIEMENS_TICK_S, Header, Ramp
 
 MAX_XML_BYTES = 16 * 2**20
+_RASTER_US = 2.0  # each ramp's time is rounded to a whole µs
 _ROUNDING = 0.995  # headers round fields of view to whole millimetres
 
 
@@ -155,6 +156,8 @@ def describe(root: Element, encoding: Element, container: str, n_samples: int) -
             "",
         ),
         tick_s=SIEMENS_TICK_S if siemens else None,
+        tick_assumed=siemens,
+        acceleration=(_acceleration(encoding, 1), _acceleration(encoding, 2)),
         bands=_bands(root),
         phase_polarity_known=not _may_be_reversed(root),
         echo_spacing_us=1000 * (number(root, "sequenceParameters/echo_spacing") or 0)
@@ -171,12 +174,20 @@ def describe(root: Element, encoding: Element, container: str, n_samples: int) -
 
 def _ramp(encoding: Element) -> Ramp | None:
     timing = _parameters(encoding.find("trajectoryDescription"))
-    if not timing.get("flatTopTime") or not timing.get("rampUpTime"):
+    if "flatTopTime" not in timing or not timing.get("rampUpTime"):
         return None
     up, flat = timing["rampUpTime"], timing["flatTopTime"]
     duration = timing.get("numSamples", 0) * timing.get("dwellTime", 0)
     down = timing.get("rampDownTime") or up
+    # No flat top is a triangle, unless the samples cannot fit one: then 0 stands for "unset".
+    if not flat and duration > up + down + _RASTER_US:
+        return None
     return Ramp(up, flat, down, timing.get("acqDelayTime", 0.0), duration or None)
+
+
+def _acceleration(encoding: Element, step: int) -> int:
+    place = f"parallelImaging/accelerationFactor/kspace_encoding_step_{step}"
+    return int(number(encoding, place) or 1)
 
 
 def _user_parameters(root: Element) -> dict[str, float]:
@@ -210,7 +221,7 @@ def _unsupported(trajectory: str, ramp: Ramp | None) -> str | None:
 
 def _folded(encoding: Element, coverage: float) -> str | None:
     """Some converters count only the acquired lines, and shrink the field of view to match."""
-    factor = number(encoding, "parallelImaging/accelerationFactor/kspace_encoding_step_1") or 1
+    factor = _acceleration(encoding, 1)
     if factor > 1 and coverage < 0.9:
         return f"folded (accelerated {factor:g}-fold by a smaller encoded field of view)"
     return None

@@ -92,6 +92,10 @@ def describe(protocol: Protocol, name: str, layout: str, n_samples: int) -> Head
         phase_polarity_known=not (_is_cmrr(protocol) and int(_free(protocol, 0)) & 0x100),
         field_t=protocol.parameter("flMagneticFieldStrength") or None,
         tick_s=SIEMENS_TICK_S,
+        acceleration=(
+            int(protocol.setting("sPat", "lAccelFactPE") or 1),
+            int(protocol.setting("sPat", "lAccelFact3D") or 1),
+        ),
         pulseq=pulseq,
         sequence_hash=_sequence_hash(protocol),
         gradient_percent=_gradient_percent(protocol) if pulseq else None,
