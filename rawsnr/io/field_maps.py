@@ -10,7 +10,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import nibabel
 import numpy as np
@@ -169,7 +169,7 @@ def _turned_like(model: Image, field_map: Image) -> Image:
 
 def write_turned(source: Path, turn: np.ndarray, target: Path) -> None:
     """Flip and swap a NIfTI file's axes. Every voxel keeps its place in the scanner."""
-    image = nibabel.Nifti1Image.load(source).as_reoriented(turn.astype(int).tolist())
+    image = nibabel.Nifti1Image.load(source).as_reoriented(cast(Any, turn))
     image.set_qform(image.affine, "scanner")
     image.set_sform(image.affine, "scanner")
     nibabel.save(image, target)

@@ -21,6 +21,7 @@ _CLOSEST_TICKS = 2.5  # the smallest ratio of two of them
 _LONGEST_SHOT_TR_S = 0.5
 _TIMED_LINES = 2**14
 _TR_MATCH = 0.02  # close enough to show which interval the header's TR means, and in which unit
+_SPACING_ROUNDING = 1.01  # headers give echo spacings to 10 µs
 _CLOCK_ERROR = 2e-4
 _LEAST_UNEVENNESS_S = 0.01
 _DAY_S = 86400
@@ -47,10 +48,22 @@ def series_timing(scan: Scan, sampling: Sampling, frames: Frames, warnings: list
     # What the header's TR may mean, in ticks: a volume, an even share of it, or shot to shot.
     intervals = [step, step / n_shots, _shot_interval(ticks[first])]
     tick_s = _tick_length(scan, first[0], intervals, trains)
+    guessed_tick_s = None
+    if tr_s and not (tick_s or scan.facts.tr):
+        tick_s = guessed_tick_s = _nearest_tick(intervals[:2], tr_s)
     spacing_s = None if trains is None else _echo_spacing(header, trains, tick_s)
 
     def timing(value: float | None, origin: str, confirmed: bool | None = None) -> Timing:
         return Timing(value, tick_s, spacing_s, Assumption(VOLUME_TIME, value, origin, confirmed))
+
+    def doubtful(value: float, origin: str, cause: str) -> Timing:
+        warning = (
+            f"{scan.name}: {cause}. A volume is taken to last {value:.4g} s. If that is wrong, "
+            "give --assume tr=SECONDS."
+        )
+        if warning not in warnings and not scan.facts.tr:
+            warnings.append(warning)
+        return timing(value, origin)
 
     if len(frames.spans) < 2 or not (tr_s or (step and tick_s)):
         return Timing(tr_s, tick_s, spacing_s, None)
@@ -64,28 +77,23 @@ def series_timing(scan: Scan, sampling: Sampling, frames: Frames, warnings: list
                 origin = "the header" if n_trs == 1 else "the header's TR and time stamps"
         if not header.ticks_are_measured:
             return timing(value, "the sequence")
+        if guessed_tick_s:
+            cause = f"its time stamps differ from its TR, and seem to count {1e3 * tick_s:g} ms"
+            return doubtful(value, origin, cause)
         return timing(value, origin, True)
 
     assert tr_s is not None
     is_3d_epi = frames.is_epi and frames.spans.shape[2] > 1
     is_per_volume = tr_s > _LONGEST_SHOT_TR_S and (is_3d_epi or not frames.is_epi)
     n_trs = 1 if is_per_volume else n_shots
-    if step or (is_3d_epi and n_shots > 1):
-        cause = (
-            "its time stamps fit the header's TR in no usual unit"
-            if step
-            else f"it has no time stamps, and its TR may be that of a volume or of one of its "
-            f"{n_shots} shots"
-        )
-        warning = (
-            f"{scan.name}: {cause}. A volume is taken to last {n_trs * tr_s:.4g} s. If that is "
-            "wrong, give --assume tr=SECONDS."
-        )
-        if warning not in warnings and not scan.facts.tr:
-            warnings.append(warning)
-    return timing(
-        n_trs * tr_s, "the header's TR" if n_trs == 1 else f"{n_trs} excitations of one TR"
-    )
+    value = n_trs * tr_s
+    origin = "the header's TR" if n_trs == 1 else f"{n_trs} excitations of one TR"
+    if step:
+        return doubtful(value, origin, "its time stamps fit its TR in no usual unit")
+    if is_3d_epi and n_shots > 1:
+        cause = f"it has no time stamps, and its TR may be a volume's or one of {n_shots} shots'"
+        return doubtful(value, origin, cause)
+    return timing(value, origin)
 
 
 def _usual_step(stamps: np.ndarray) -> tuple[float, float]:
@@ -147,7 +155,7 @@ def _spacing_range(trains: np.ndarray) -> tuple[float, float]:
 
 
 def _stated_spacing_s(header: Header) -> float | None:
-    """The header's echo spacing, or else the length of a lobe, which is a lower bound."""
+    """The header's echo spacing, or else the length of a lobe."""
     ramp = header.ramp
     lobe_us = ramp.up_us + ramp.flat_us + ramp.down_us if ramp else 0
     return (header.echo_spacing_us or lobe_us) / 1e6 or None
@@ -158,7 +166,7 @@ def _tick_length(
 ) -> float | None:
     """The stamps' unit in s: the format's, or the usual one that the header's times bear out.
 
-    `intervals` are the lengths in ticks that the header's TR may have, a volume's first.
+    `intervals` are the lengths in ticks that the TR may have.
     """
     header, line = scan.header, scan.lines[example]
     if header.tick_s and not (header.tick_assumed and header.ticks_are_measured):
@@ -168,34 +176,37 @@ def _tick_length(
     spacing_s = _stated_spacing_s(header) or float(line["samples"] * line["dwell_us"]) / 1e6
     if least > 0:  # no echo begins before the last has ended
         units = units[most * units >= 0.95 * spacing_s]
-    if not header.tr_ms or not len(units):
-        return header.tick_s
-    tr_s = header.tr_ms / 1000
+    tr_s = header.tr_ms / 1000 if header.tr_ms else scan.facts.tr
+    if not tr_s and not header.tick_s:
+        return None
     for unit in units.tolist():
-        if any(abs(ticks * unit / tr_s - 1) <= _TR_MATCH for ticks in intervals):
-            return unit
+        if tr_s and any(abs(ticks * unit / tr_s - 1) <= _TR_MATCH for ticks in intervals):
+            return float(unit)
     # The TR is none of the intervals, as in a gated run. Echoes still follow each other closely.
     if least > 0 and _stated_spacing_s(header):
         for unit in units[most * units < 0.9 * _CLOSEST_TICKS * spacing_s].tolist():
             return float(unit)
-    if header.tick_s:
-        return header.tick_s
-    # Only one usual unit can come this near to the TR.
-    for ticks in filter(None, intervals[:2]):
-        for unit in units[np.abs(np.log(ticks * units / tr_s)) < np.log(_CLOSEST_TICKS) / 2]:
-            return float(unit)
+    return header.tick_s
+
+
+def _nearest_tick(intervals: list[float], tr_s: float) -> float | None:
+    """The usual unit that brings an interval so near to the TR as no other unit can."""
+    for ticks in filter(None, intervals):
+        misfits = np.abs(np.log(ticks * USUAL_TICKS_S / tr_s))
+        if misfits.min() < np.log(_CLOSEST_TICKS) / 2:
+            return float(USUAL_TICKS_S[misfits.argmin()])
     return None
 
 
 def _echo_spacing(header: Header, trains: np.ndarray, tick_s: float | None) -> float | None:
     """The time from one line of an EPI train to the next, in s."""
     stated_s = _stated_spacing_s(header)
-    if header.echo_spacing_us or not tick_s:
+    if not tick_s or (stated_s and not header.ticks_are_measured):
         return stated_s
     least, most = _spacing_range(trains)
     measured_s = (least + most) / 2 * tick_s
     if stated_s:  # gaps between the lobes show only in the stamps
-        return measured_s if least * tick_s > stated_s else stated_s
+        return measured_s if least * tick_s > _SPACING_ROUNDING * stated_s else stated_s
     # Stamps are coarse, so many must add up for a percent.
     return measured_s if np.sum(trains[:, -1] - trains[:, 0]) > 200 else None
 

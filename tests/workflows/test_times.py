@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -27,7 +28,7 @@ def edited(simulate, change=None, without=(), **settings):
     """An ISMRMRD run with a TR of 2 s, changed line headers, and some XML elements left out."""
     path = simulate(**{"format": "ismrmrd", "volumes": 4, "tr_s": 2.0} | settings).path
     with editing.mrd(path) as groups:
-        scan = list(groups.values())[-1]
+        scan = groups["dataset"]
         if change:
             change(scan.heads)
         for tag in without:
@@ -64,7 +65,8 @@ def unstamped(heads):
 def test_stamps_in_any_usual_unit_overrule_the_header(simulate, tmp_path, vendor, tick_s, step_s):
     path = edited(simulate, stamped(step_s * np.arange(4), tick_s), vendor=vendor, slices=2)
     fields, warnings = exported(path, tmp_path)
-    assert fields["RepetitionTime"] == approx(step_s, abs=1e-3) and not warnings
+    assert fields["RepetitionTime"] == approx(step_s, abs=1e-3)
+    assert not warnings or ((vendor, step_s) == ("other", 3) and "--assume tr" in warnings)
     assert sorted(fields["SliceTiming"]) == approx([0, 1], abs=0.005)
 
 
@@ -81,6 +83,26 @@ def test_stamps_count_without_a_tr_if_their_unit_is_known(simulate, refusal, tmp
     assert exported(path, tmp_path, assume={"tr": 2})[0]["VolumeTiming"] == approx(SPARSE)
 
 
+def test_echoes_show_a_siemens_files_unit_without_a_tr(simulate, tmp_path):
+    path = edited(simulate, stamped(2.0 * np.arange(4), 1e-3), ["TR"], matrix=(24, 96))
+    assert exported(path, tmp_path)[0]["RepetitionTime"] == approx(2)
+
+
+def test_stamps_one_percent_off_do_not_confirm_a_stated_tr(simulate):
+    path = edited(simulate, stamped(2.02 * np.arange(4)))
+    for tr_s, confirmed in ((2.0, None), (2.02, True)):
+        notes = rawsnr.reconstruct(path, assume={"tr": tr_s}).summary["runs"][0]["assumptions"]
+        assert [note["confirmed"] for note in notes if note["what"] == "tr"] == [confirmed]
+
+
+def test_only_measured_stamps_contradict_stated_echo_times(simulate):
+    scan, stated = rawsnr.open_scan(simulate(te_ms=(15.0, 35.0)).path), {"te": (15, 70)}
+    with pytest.raises(rawsnr.RawSnrError, match="contradicted"):
+        rawsnr.reconstruct(scan, assume=stated)
+    scan = replace(scan, header=replace(scan.header, ticks_are_measured=False))
+    assert rawsnr.reconstruct(scan, assume=stated).summary["runs"][1]["te_ms"] == 70
+
+
 def test_3d_epi_without_stamps_keeps_a_volumes_tr(simulate, tmp_path):
     fields, warnings = exported(edited(simulate, unstamped, three_d=True, slices=8), tmp_path)
     assert fields["RepetitionTime"] == 2 and "--assume tr" in warnings
@@ -90,7 +112,7 @@ def test_3d_epi_without_stamps_keeps_a_volumes_tr(simulate, tmp_path):
 def test_centre_out_shots_have_a_time_but_no_direction(simulate, tmp_path, has_stamps):
     path = simulate(format="ismrmrd", vendor="other", volumes=3, tr_s=2.0).path
     with editing.mrd(path) as groups:
-        scan = list(groups.values())[-1]
+        scan = groups["dataset"]
         lines = scan.records[scan.heads["flags"] & NAVIGATOR == 0].reshape(3, 24)
         scan.records = lines[:, np.r_[12:24, 11:-1:-1]].ravel()
         shot, echo = np.divmod(np.arange(72), 12)
@@ -102,7 +124,7 @@ def test_centre_out_shots_have_a_time_but_no_direction(simulate, tmp_path, has_s
 def test_trains_that_descend_in_other_volumes_leave_the_direction_open(simulate, tmp_path):
     path = simulate(format="ismrmrd", volumes=4).path
     with editing.mrd(path) as groups:
-        scan = list(groups.values())[-1]
+        scan = groups["dataset"]
         lines = np.flatnonzero(scan.heads["flags"] & NAVIGATOR == 0).reshape(4, 24)[1::2]
         scan.records[lines] = scan.records[lines[:, ::-1]]
     assert "PhaseEncodingDirection" not in exported(path, tmp_path)[0]
@@ -144,10 +166,10 @@ def test_detrending_and_the_spectrum_use_the_true_times(simulate):
     def stability(gain):
         path = edited(simulate, stamped(onsets_s), volumes=40, snr=500)
         with editing.mrd(path) as groups:
-            scan = list(groups.values())[-1]
+            scan = groups["dataset"]
             for index, volume in enumerate(scan.heads["idx"]["repetition"]):
                 scan.samples(index)[:] *= gain[volume]
-        return rawsnr.stability(path, discard=0).summary
+        return rawsnr.measure_stability(path, discard=0).summary
 
     steady, drifting = (stability(1 + slope * onsets_s) for slope in (0, 5e-4))
     assert drifting["fbirn"]["sfnr"] == approx(steady["fbirn"]["sfnr"], rel=0.01)
@@ -164,7 +186,7 @@ def test_a_triangular_readout_is_regridded(simulate, monkeypatch):
         fixed = property(lambda _, value=value: value, lambda *_: None)
         monkeypatch.setattr(Encoding, name, fixed, raising=False)
     run = simulate(format="ismrmrd", snr=3000)
-    image = rawsnr.reconstruct(run.path).maps["image"][..., 0]
+    image = rawsnr.reconstruct(run.path).maps["image"].reshape(run.signal.shape[:3])
     assert relative_error(image, np.linalg.norm(run.signal, axis=-1)) < 0.03
 
 
@@ -179,7 +201,7 @@ def test_an_echo_time_of_0_is_unknown(simulate, refusal, tmp_path):
     single, double = (simulate(format="ismrmrd", te_ms=te).path for te in ((35.0,), (15.0, 35.0)))
     for path in single, double:
         with editing.mrd(path) as groups:
-            list(groups.values())[-1].replace("<TE>35.0", "<TE>0")
+            groups["dataset"].replace("<TE>35.0", "<TE>0")
     fields, warnings = exported(single, tmp_path)
     assert "EchoTime" not in fields and "--assume te" in warnings
     assert "--assume te" in refusal("bids", double, "--subject", 1, "--task", "a")
@@ -195,6 +217,6 @@ def test_one_series_of_several_is_a_run(simulate, refusal, tmp_path):
     for series, label in (("set-1", "nulled"), ("set-2", "bold")):
         fields, _ = exported(path, tmp_path / "set", series=series, acquisition=label)
         assert fields["RepetitionTime"] == approx(4)
-    names = sorted(path.name for path in (tmp_path / "set").rglob("*.nii.gz"))
+    names = sorted(path.name for path in (tmp_path / "set/sub-1").rglob("*.nii.gz"))
     assert names == [f"sub-1_task-a_acq-{label}_bold.nii.gz" for label in ("bold", "nulled")]
     assert bids_errors(tmp_path / "set") == []
