@@ -177,7 +177,7 @@ def _tick_length(
     if least > 0:  # no echo begins before the last has ended
         units = units[most * units >= 0.95 * spacing_s]
     tr_s = header.tr_ms / 1000 if header.tr_ms else scan.facts.tr
-    if not tr_s and not header.tick_s:
+    if not header.tr_ms and not header.tick_s:
         return None
     for unit in units.tolist():
         if tr_s and any(abs(ticks * unit / tr_s - 1) <= _TR_MATCH for ticks in intervals):
