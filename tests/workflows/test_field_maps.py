@@ -109,3 +109,19 @@ def test_what_cannot_be_a_field_map_is_refused(simulate, refusal):
         for line in scan.images:
             line.head["line"] = 23 - line.head["line"]
     assert "--assume phase_encoding" in refusal("bids", path, *flags)
+
+
+@pytest.mark.parametrize("polarity", ["rotated", "descending"])
+def test_run_and_field_map_are_distorted_as_their_sidecars_say(simulate, tmp_path, polarity):
+    settings = {"volumes": 2, "frequency_hz": np.array([0, 100.0]), "snr": 3000, "object_size": 0.7}
+    add(tmp_path, simulate(**settings).path, task="a")
+    stated = {"phase_encoding": "j-"} if polarity == "descending" else None
+    path = simulate(**settings, phase_polarity=polarity).path
+    add(tmp_path, path, fieldmap=True, direction="PA", assume=stated)
+    fields = sidecars(tmp_path)
+    for folder, name, sign in (("func", "task-a_bold", 1), ("fmap", "dir-PA_epi", -1)):
+        power = nibabel.load(tmp_path / f"sub-01/{folder}/sub-01_{name}.nii.gz").get_fdata() ** 2
+        before, after = np.arange(24) @ power.sum(axis=(0, 2)) / power.sum(axis=(0, 1, 2))
+        assert fields[name]["PhaseEncodingDirection"] == {1: "j", -1: "j-"}[sign]
+        implied = sign * 100 * fields[name]["EffectiveEchoSpacing"] * 24
+        assert after - before == pytest.approx(implied, rel=0.1)
