@@ -46,7 +46,9 @@ def series_timing(scan: Scan, sampling: Sampling, frames: Frames, warnings: list
     n_shots = len(_train_starts(scan.lines["line"][first])) if frames.is_epi else len(first)
     step, step_error = _usual_step(ticks[sampling.indices[frames.spans[:, 0, 0, 0]]])
     # What the header's TR may mean, in ticks: a volume, an even share of it, or shot to shot.
-    intervals = [step, step / n_shots, _shot_interval(ticks[first])]
+    # Contrasts and sets that take turns may each have a TR of their own.
+    turn, n_sets = step / header.contrasts_in_turn, int(scan.lines["set"].max()) + 1
+    intervals = [turn, turn / n_shots, _shot_interval(ticks[first]), step, turn / n_sets]
     tick_s = _tick_length(scan, first[0], intervals, trains)
     guessed_tick_s = None
     if tr_s and not (tick_s or scan.facts.tr):

@@ -103,6 +103,13 @@ def test_only_measured_stamps_contradict_stated_echo_times(simulate):
     assert rawsnr.reconstruct(scan, assume=stated).summary["runs"][1]["te_ms"] == 70
 
 
+def test_contrasts_in_turn_keep_the_unit_of_the_stamps(simulate, tmp_path):
+    path = edited(simulate, vendor="other", volumes=9, slices=2)
+    fields, _ = exported(path, tmp_path, series="set-2", assume={"contrasts": 3})
+    assert fields["RepetitionTime"] == approx(6)
+    assert sorted(fields["SliceTiming"]) == approx([0, 1], abs=0.005)
+
+
 def test_3d_epi_without_stamps_keeps_a_volumes_tr(simulate, tmp_path):
     fields, warnings = exported(edited(simulate, unstamped, three_d=True, slices=8), tmp_path)
     assert fields["RepetitionTime"] == 2 and "--assume tr" in warnings
