@@ -4,6 +4,7 @@ import numpy as np
 
 from rawsnr.engine.analysis import Analysis
 from rawsnr.engine.study import Study
+from rawsnr.engine.unfolding_checks import check_unfolding
 from rawsnr.stats.magnitude import visible_motion_mm
 from rawsnr.stats.regions import find_object
 
@@ -25,6 +26,8 @@ def check_analysis(study: Study, analysis: Analysis) -> None:
                 f"{run.name} shows motion of roughly {moved:.1f} mm, which counts as noise over "
                 "time. Add --realign."
             )
+    if study.is_raw:
+        check_unfolding(study, analysis, inside)
     if study.method.fits_time_series:
         warnings.append(
             f"{study.method.name} weights are fitted to these volumes, so their tSNR is "

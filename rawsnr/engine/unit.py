@@ -177,15 +177,19 @@ def run_unit(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:
         outcomes |= _run_alike([task for task in tasks if id(task.source.images) == key])
     bands = [each.band for each in outcomes.values() if each.band]
     if bands:
-        images, example = tasks[0].source.images, tasks[0].source.example
-        images = images.images if isinstance(images, Hybrids) else images
-        assert isinstance(images, FourierImages)
-        lines = images.frames.entries[slice(*images.frames.spans[example, 0, 0])]
-        sides = lines["sweep"] % 2 * images.split
-        acquired = [lines["row"][sides == side] for side in range(1 + images.split)]
+        acquired = acquired_rows(tasks[0].source)
         for outcome, values in zip(outcomes.values(), leakage(bands, acquired), strict=True):
             outcome.maps["leakage"] = values
     return {index: replace(each, band=None) for index, each in outcomes.items()}
+
+
+def acquired_rows(source: Slice) -> list[np.ndarray]:
+    """The rows of k-space of each polarity that a multiband slice's source images keep apart."""
+    images = source.images.images if isinstance(source.images, Hybrids) else source.images
+    assert isinstance(images, FourierImages)
+    lines = images.frames.entries[slice(*images.frames.spans[source.example, 0, 0])]
+    sides = lines["sweep"] % 2 * images.split
+    return [lines["row"][sides == side] for side in range(1 + images.split)]
 
 
 def _run_alike(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:

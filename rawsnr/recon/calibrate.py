@@ -2,39 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 from rawsnr.errors import require
-from rawsnr.noise.covariance import noise_covariance, whitening_matrix
-from rawsnr.noise.image import ImageNoise
+from rawsnr.noise.covariance import whitening_matrix
 from rawsnr.recon.band_layout import bands_of, layout_notes
 from rawsnr.recon.compression import compress
-from rawsnr.recon.image_ghost import one_slice
 from rawsnr.recon.reference_motion import warn_of_motion
 from rawsnr.recon.reference_scans import in_plane_references, single_band
-from rawsnr.recon.series import Calibration, Series, as_seen_by
-from rawsnr.recon.steps import Mixing
+from rawsnr.recon.regularisation import check_fit, regularise, spread
+from rawsnr.recon.series import Calibration, Series
 from rawsnr.recon.unfold.bands import Bands
-from rawsnr.recon.unfold.budget import (
-    BUDGET,
-    CYCLING_BUDGET,
-    ROWS,
-    WEAKEST,
-    Change,
-    Probe,
-    strongest,
-)
-from rawsnr.recon.unfold.group import Group, GroupFit, fit_group
+from rawsnr.recon.unfold.group import Group, fit_group
 from rawsnr.recon.unfold.references import Reference
-from rawsnr.recon.unfold.unfolders import GrappaUnfolder, Unfolder
+from rawsnr.recon.unfold.unfolders import SenseUnfolder, Unfolder
 from rawsnr.runtime.parallel import Workers
 from rawsnr.sampling.references import is_interleaved
 
 _LEAST_REFERENCE_CONTRAST = 2.0
 _CENTRAL_ROWS = 12  # on each side
-_PROBED_SLICES, _PROBED_VOLUMES, _COMPRESSED_SLICES = 3, 4, 16
+_COMPRESSED_SLICES = 16
 _SENSE_REGULARIZATION = 1e-5  # more would shrink the signal where g is high
 
 
@@ -78,10 +67,10 @@ def calibrate(
         for images, own in zip(series.plain_sources, members, strict=True)
     ]
     fitted: dict[int, Sequence[Unfolder]] = {}
-    weight, change = choices.regularization, None
+    weight = _SENSE_REGULARIZATION if choices.regularization is None else choices.regularization
+    record: dict[str, float | None] = {"image_change": None}
     if choices.unfold == "grappa":
-        weight, change, fitted = _regularised(series, groups, workers)
-    weight = _SENSE_REGULARIZATION if weight is None else weight
+        weight, record, fitted = regularise(series, groups, workers)
     rest = [index for index in range(len(groups)) if index not in fitted]
     tasks = [partial(fit_group, groups[index], choices.unfold, weight) for index in rest]
     fitted |= dict(zip(rest, workers.run("Calibrating", tasks), strict=True))
@@ -92,19 +81,26 @@ def calibrate(
             range(plan.grid.shape[2]) if plan.is_3d else own, fitted[index], strict=True
         )
     }
+    if (mismatch := record.get("mismatch")) is not None:
+        check_fit(series, groups, fitted, members, mismatch, warnings)
     summary["unfolding"] = {
         "method": choices.unfold,
         "regularization": weight,
-        "image_change": change,
+        **record,
         "reference": "the run's mean" if is_interleaved(plan) else "reference lines",
     }
+    _warn_of_fold_over(series, list(by_slice.values()), warnings)
     return replace(found, unfolders=[by_slice[z] for z in sorted(by_slice)])
 
 
-def _spread(count: int, most: int) -> list[int]:
-    return np.unique(
-        np.arange(1, most + 1) * count // (most + 1) if count > most else range(count)
-    ).tolist()
+def _warn_of_fold_over(series: Series, unfolders: list[Unfolder], warnings: list[str]) -> None:
+    count = sum(each.folds_over for each in unfolders if isinstance(each, SenseUnfolder))
+    if count:
+        warnings.append(
+            f"{series.name}: in {count} of {len(unfolders)} slices the object reaches past the "
+            "field of view along the phase axis. SENSE has one sensitivity for each voxel, so this "
+            "fold-over leaves aliasing, also in the middle of the image. Use --unfold grappa."
+        )
 
 
 def _require_signal(series: Series, references: list[Reference]) -> None:
@@ -138,13 +134,13 @@ def _virtual_channels(
     assert series.covariance is not None
     if references:
         hybrids = [
-            references[index].lines()[1] for index in _spread(len(references), _COMPRESSED_SLICES)
+            references[index].lines()[1] for index in spread(len(references), _COMPRESSED_SLICES)
         ]
     else:
         central = np.flatnonzero(np.abs(plan.partitions) <= _CENTRAL_ROWS // 2).tolist()
         sources = [
             series.plain_sources[index]
-            for index in _spread(len(plan.excitations), _COMPRESSED_SLICES)
+            for index in spread(len(plan.excitations), _COMPRESSED_SLICES)
         ]
         found = [
             [lines for _, lines in each.hybrid(plan.example, _CENTRAL_ROWS, central)]
@@ -156,69 +152,3 @@ def _virtual_channels(
         ]
     matrix, kept = compress(hybrids, series.covariance, count)
     return matrix, {"virtual_channels": {"channels": count} | kept}
-
-
-def _regularised(
-    series: Series, groups: list[Group], workers: Workers
-) -> tuple[float, float, dict[int, Sequence[Unfolder]]]:
-    """The weight, the change that it makes, and the groups that were fitted to find it."""
-    plan, local = series.plan, replace(workers, executor=None, progress=None)
-    probed = _spread(len(groups), 1 if plan.bands > 1 else _PROBED_SLICES)
-    fits = local.run("", [partial(GroupFit, groups[index]) for index in probed])
-    places = _spread(plan.grid.shape[2], _PROBED_SLICES) if plan.is_3d else range(plan.bands)
-
-    @cache
-    def solved(weight: float) -> list[list[GrappaUnfolder]]:
-        return local.run("", [partial(fit.grappa, weight) for fit in fits])
-
-    def unfolders(weight: float) -> list[GrappaUnfolder]:
-        return [each[place] for each in solved(weight) for place in places]
-
-    origins = [(index, place) for index in probed for place in places]
-    probes = [
-        _probe(series, groups[index], index, place, each, max(8, ROWS // len(origins)))
-        for (index, place), each in zip(origins, unfolders(WEAKEST), strict=True)
-    ]
-    change = Change(unfolders, probes, groups[0].whitener)
-    given = series.choices.regularization
-    budget = min(BUDGET, CYCLING_BUDGET * change.noise) if is_interleaved(plan) else BUDGET
-    weight = strongest(change, budget) if given is None else given
-    return weight, change(weight), dict(zip(probed, solved(weight), strict=True))
-
-
-def _probe(
-    series: Series, group: Group, index: int, place: int, unfolder: GrappaUnfolder, n_rows: int
-) -> Probe:
-    plan, source, mixing = series.plan, as_seen_by(group.images, unfolder), Mixing(group.mixing)
-    counted = np.arange(plan.n_volumes) if series.counted is None else series.counted
-    along_z = series.along_z[place] if plan.is_3d else None
-    volumes = counted[: 1 if plan.is_3d else _PROBED_VOLUMES]
-    images = np.array([one_slice(source, int(volume), along_z) for volume in volumes])
-    unfiltered = (
-        replace(series, choices=replace(series.choices, filter=None))
-        if series.choices.filter
-        else series
-    )
-    noise = mixing.noise(
-        unfiltered.source_noise(index, source.split) or _guessed_noise(series, group, source.split)
-    )
-    covariance = np.kron(np.diag(noise.shares), noise.covariance)
-    return Probe.of(
-        unfolder, mixing.apply(images), covariance, noise.gain[:: plan.phase_axis.size], n_rows
-    )
-
-
-def _guessed_noise(series: Series, group: Group, split: bool) -> ImageNoise:
-    """Without a noise scan: the darkest columns of the outer rows stand in for one."""
-    plan = series.plan
-    ((rows, lines),) = group.images.hybrid(plan.example)
-    outer = lines[np.abs(rows) >= np.median(np.abs(rows))].astype(complex)
-    inner = np.sum(np.abs(lines[np.abs(rows) < np.median(np.abs(rows))]) ** 2, axis=(0, 2))
-    covariance = noise_covariance(
-        outer[:, np.argsort(inner)[: max(2, len(inner) // 6)]].swapaxes(1, 2)
-    )
-    filled = (
-        len(rows) * len(plan.partitions) / (plan.phase_axis.period * plan.partition_axis.period)
-    )
-    gain = np.full(len(inner) * plan.phase_axis.size, filled / plan.n_averages)
-    return ImageNoise(covariance, gain, shares=(0.5, 0.5) if split else (1.0,))

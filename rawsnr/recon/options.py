@@ -12,7 +12,9 @@ class Reconstruction:
     """HOW: grappa, or sense, which uses ESPIRiT maps and gives one combined image."""
     regularization: float | None = None
     """X: The unfolding's Tikhonov weight, over the mean eigenvalue of its normal matrix. Default:
-    the strongest that changes the image by at most 0.3%."""
+    the strongest that changes the image by at most 0.3%, or more if the reference fits badly."""
+    trust_reference: bool = False
+    """Keep the default regularisation at its floor, however badly the reference fits the run."""
     virtual_channels: int | None = None
     """N: Compress the whitened channels to so many."""
     correct_frequency: bool = False
@@ -29,6 +31,11 @@ class Reconstruction:
         require_choice("--filter", self.filter, (None, "hann"))
         require_count(
             "--virtual-channels", 1 if self.virtual_channels is None else self.virtual_channels, 1
+        )
+        require(
+            not self.trust_reference or (self.regularization is None and self.unfold == "grappa"),
+            "--trust-reference bears on GRAPPA's default weight only. Leave it out with "
+            "--regularization or --unfold sense.",
         )
         require(
             self.regularization is None or 0 <= self.regularization <= 100,

@@ -84,6 +84,15 @@ def _unfolding(run: dict[str, Any]) -> Iterator[str]:
     if unfolding:
         weight = number(unfolding["regularization"], 2)
         yield f"The Tikhonov weight was {weight} times the mean eigenvalue of the normal matrix"
+    if (mismatch := unfolding.get("mismatch_at_floor")) is not None:
+        floor = unfolding["regularization_floor"]
+        yield (
+            f"It was raised from a floor of {number(floor, 2)}, at which the mismatch between the "
+            f"reference and the run was {mismatch:.1%}"
+            if unfolding["regularization"] > floor
+            else "This was its floor, at which the mismatch between the reference and the run was "
+            + (f"{mismatch:.1%}" if mismatch else "too small to tell from noise")
+        )
     if run.get("kernel_from") not in (None, run["file"]):
         yield "The calibration was that of another run"
 

@@ -1,4 +1,4 @@
-"""The default regularisation: the strongest that hardly changes the image.
+"""The floor of the default regularisation: the strongest that hardly changes the image.
 
 The weight of least error in one image is too weak for a time series, where a steady bias costs
 less than noise.
@@ -15,7 +15,7 @@ BUDGET = 0.003
 CYCLING_BUDGET = 0.15  # of the noise, for a change that differs from one volume to the next
 WEAKEST, _STRONGEST, _FIRST, _MOST_STEPS = 3e-5, 0.1, 1e-3, 7
 _NEAR_ENOUGH = 0.87
-_COLUMNS, ROWS = 48, 48  # that are looked at; the rows are those of all probes together
+COLUMNS, ROWS = 48, 48  # that are looked at; the rows are those of all probes together
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +35,13 @@ class Probe:
         images: np.ndarray,
         covariance: np.ndarray,
         gain: np.ndarray,
-        n_rows: int,
+        counts: tuple[int, int],
     ) -> "Probe":
+        """About `counts` columns and rows of (volume, voxel, value) images."""
         x, y = unfolder.place.geometry.positions
         across, down = (
             slice(len(each) // count // 2, None, max(1, len(each) // count))
-            for each, count in ((x, _COLUMNS), (y, n_rows))
+            for each, count in zip((x, y), counts, strict=True)
         )
         values = np.moveaxis(images[:, unfolder.place.sources()[across, down]], 0, -1)
         return cls(x[across], y[down], values, covariance, gain[across])
@@ -49,6 +50,12 @@ class Probe:
         """The total variance of the real values that (voxel, volume, value) rows give."""
         gain = np.broadcast_to(self.gain[:, None], inside.shape)[inside]
         return float(gain @ np.vecdot(rows, rows @ self.covariance).real.sum(axis=1) / 2)
+
+
+def in_object(levels: list[np.ndarray]) -> list[np.ndarray]:
+    """Which voxels of some magnitude images are bright, by one threshold for all."""
+    least = 0.3 * np.percentile(np.concatenate(levels, axis=None), 98)
+    return [each > least for each in levels]
 
 
 class Change:
@@ -72,9 +79,7 @@ class Change:
             along = self._metric @ images
             levels.append(np.sqrt(np.vecdot(images.mT, along.mT).real))
             self._rows.append((along / levels[-1][:, :, None].clip(1e-30)).conj().mT)
-        level = [each.mean(axis=2) for each in levels]
-        least = 0.3 * np.percentile(np.concatenate(level, axis=None), 98)
-        self._inside = [each > least for each in level]
+        self._inside = in_object([each.mean(axis=2) for each in levels])
         self._power = sum(
             np.sum(each[inside] ** 2) for each, inside in zip(levels, self._inside, strict=True)
         )

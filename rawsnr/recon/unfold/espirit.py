@@ -16,6 +16,8 @@ from rawsnr.recon.unfold.taps import (
 _COLUMNS, _ANCHORS = 32, 250
 _LEAST_SINGULAR_VALUE = 0.005  # of the largest; less would bring in what no coil model explains
 _CROP = 0.8  # a voxel with signal has an eigenvalue of 1
+# Of the bright level, and of the columns. Ringing and ghosts at the edge stay well below the first.
+_EDGE_LEVEL, _EDGE_SHARE = 0.4, 0.05
 _ITERATIONS, _ROWS_AT_ONCE = 20, 4
 
 
@@ -52,6 +54,23 @@ class Sensitivities:
         self._projector = Taps(spread, weights.reshape(len(spread), *weights.shape[2:]))
         self._blurred, self._geometry = _blurred(kspace), geometry
         self._known: dict[tuple[float, float], np.ndarray] = {}
+        self.folds_over = self._has_fold_over(hybrid[len(hybrid) // 2])
+
+    def _has_fold_over(self, lines: np.ndarray) -> bool:
+        """Whether the edge of the phase axis is bright, and needs a second sensitivity there.
+
+        `lines` are (row, x, channel).
+        """
+        size = 2 * len(lines)
+        image = np.linalg.norm(np.fft.fft(lines, size, axis=0), axis=2)
+        columns = np.flatnonzero(image[size // 2] > _EDGE_LEVEL * np.percentile(image, 98))
+        if lines.shape[2] < 2 or not len(columns):
+            return False
+        geometry, n_columns = self._geometry, lines.shape[1]
+        x = (columns - n_columns // 2) * geometry.n_columns / n_columns
+        edge = self._projector.at(geometry, x, np.array([geometry.phase_axis.period / 2]))
+        second = np.linalg.eigvalsh(edge[:, 0])[:, -2]
+        return bool(np.sum(second > _CROP) > _EDGE_SHARE * n_columns)
 
     def at(self, rows: float, z: float) -> np.ndarray:
         """(x, y, channel), for positions so many rows further along the phase axis."""

@@ -88,6 +88,10 @@ class SenseUnfolder:
     regularization: float
     witness: GrappaUnfolder | None = None  # gives channel images that the maps did not shape
 
+    @property
+    def folds_over(self) -> bool:
+        return self.bands[0][1].folds_over
+
     def step(self) -> Unfolding:
         own, geometry = self.place, self.place.geometry
         n_sides, period = len(own.turns), geometry.phase_axis.period
