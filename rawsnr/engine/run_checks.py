@@ -13,7 +13,8 @@ _LEAST_SD_RATIO = 0.9
 
 def check_analysis(study: Study, analysis: Analysis) -> None:
     run, raw, warnings = analysis.run, analysis.raw, study.warnings
-    inside = find_object(analysis.amplitude) & np.isfinite(raw["variance"])
+    in_object = find_object(analysis.amplitude)
+    inside = in_object & np.isfinite(raw["variance"])
     if not study.is_raw and not study.options.realign and np.isnan(raw["mean"]).any():
         warnings.append(
             f"{run.name}: {np.isnan(raw['mean']).sum()} voxels hold NaN or infinite values, and "
@@ -27,7 +28,7 @@ def check_analysis(study: Study, analysis: Analysis) -> None:
                 "time. Add --realign."
             )
     if study.is_raw:
-        check_unfolding(study, analysis, inside)
+        check_unfolding(study, analysis, in_object)
     if study.method.fits_time_series:
         warnings.append(
             f"{study.method.name} weights are fitted to these volumes, so their tSNR is "

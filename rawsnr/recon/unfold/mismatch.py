@@ -14,7 +14,8 @@ from rawsnr.recon.unfold.unfolders import GrappaUnfolder
 
 _QUIET_PERCENTILE = 20
 _LEAST_SHARE_OF_NOISE = 0.1  # of its power; less may be an error of the noise's level
-_MUCH_THE_SAME = 1.25  # the mismatch, over that at the floor
+_SOUND_MISMATCH = 0.012  # a kernel of finite size leaves up to 1% in ideal scans
+_MUCH_THE_SAME = 1.25  # the mismatch, over the least at any weaker weight
 _LEAST_SNR_GAIN = 1.15  # a sound EPI reference, with its own distortion, leaves about 10% to gain
 
 
@@ -85,11 +86,12 @@ def raised(floor: float, change: Change, trial: Callable[[float], Trial]) -> flo
     until the change reaches the mismatch, and only as long as the kernels fit about as well.
     """
     at_floor = trial(floor)
-    if at_floor.mismatch <= change(floor):
+    if at_floor.mismatch <= _SOUND_MISMATCH:
         return floor
-    weight = strongest(change, at_floor.mismatch)
-    while weight > floor and at_floor.g >= _LEAST_SNR_GAIN * trial(weight).g:
-        if trial(weight).mismatch <= _MUCH_THE_SAME * at_floor.mismatch:
-            return weight
-        weight = float(f"{weight / 1.5:.3g}")
-    return floor
+    highest = max(floor, strongest(change, at_floor.mismatch))
+    weight, least = floor, at_floor.mismatch
+    for step in np.geomspace(floor, highest, 2 + int(np.log(highest / floor)))[1:]:
+        if (mismatch := trial(stronger := float(f"{step:.3g}")).mismatch) > _MUCH_THE_SAME * least:
+            break
+        weight, least = stronger, min(least, mismatch or least)
+    return weight if at_floor.g >= _LEAST_SNR_GAIN * trial(weight).g else floor
