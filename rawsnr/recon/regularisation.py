@@ -29,7 +29,7 @@ from rawsnr.sampling.references import is_interleaved
 
 _PROBED_SLICES, _PROBED_VOLUMES = 3, 4
 _CHECKED_VOXELS = 16, 16  # of every slice
-_HIGH_MISMATCH = 0.06
+_HIGH_MISMATCH = 0.05
 
 
 def spread(count: int, most: int) -> list[int]:
@@ -46,7 +46,7 @@ def regularise(
     plan, local = series.plan, replace(workers, executor=None, progress=None)
     probed = spread(len(groups), 1 if plan.bands > 1 else _PROBED_SLICES)
     fits = local.run("", [partial(GroupFit, groups[index]) for index in probed])
-    places = spread(plan.grid.shape[2], _PROBED_SLICES) if plan.is_3d else range(plan.bands)
+    places = _places(series)
 
     @cache
     def solved(weight: float) -> list[list[GrappaUnfolder]]:
@@ -95,31 +95,34 @@ def check_fit(
 ) -> None:
     """Warn if the kernels do not fit the run. `members` are the slices of each group.
 
-    `mismatch` is that of the probed slices. In 2D EPI it differs much from one slice to the next,
-    so all are checked there.
+    `mismatch` is that of the probed slices. In 2D EPI it says little of the others.
     """
-    where = ""
-    if series.plan.is_epi and not series.plan.is_3d:
-        slices, unfolders, probes = [], [], []
-        for index, group in enumerate(groups):
-            for place, each in enumerate(fitted[index]):
-                assert isinstance(each, GrappaUnfolder)
-                slices.append(members[index][place])
-                unfolders.append(each)
-                probes.append(_probe(series, group, index, place, each, _CHECKED_VOXELS, 1))
-        by_slice = Trial(unfolders, probes, groups[0].whitener).clear_mismatches
-        mismatch = by_slice.max()
-        where = (
-            f" in slice {slices[by_slice.argmax()] + 1}, and over {_HIGH_MISMATCH:.0%} in "
-            f"{np.sum(by_slice > _HIGH_MISMATCH)} of {len(slices)} slices"
-        )
-    if mismatch > _HIGH_MISMATCH:
+    plan = series.plan
+    if mismatch <= _HIGH_MISMATCH and (plan.is_3d or not plan.is_epi):
+        return
+    slices, unfolders, probes = [], [], []
+    for index, group in enumerate(groups):
+        for place in _places(series):
+            unfolder = fitted[index][place]
+            assert isinstance(unfolder, GrappaUnfolder)
+            slices.append(place if plan.is_3d else members[index][place])
+            unfolders.append(unfolder)
+            probes.append(_probe(series, group, index, place, unfolder, _CHECKED_VOXELS, 1))
+    by_slice = Trial(unfolders, probes, groups[0].whitener).clear_mismatches
+    if count := np.sum(by_slice > _HIGH_MISMATCH):
         warnings.append(
-            f"{series.name}: its reference does not fit the run. The mismatch is {mismatch:.0%}"
-            f"{where}, so the images hold aliasing. Usual causes are motion since the "
-            "reference, a reference with another distortion or ghost, and more acceleration than "
-            "the coil allows."
+            f"{series.name}: its reference does not fit the run, so the images hold aliasing. The "
+            f"mismatch is {by_slice.max():.0%} in slice {slices[by_slice.argmax()] + 1}, and over "
+            f"{_HIGH_MISMATCH:.0%} in {count} of the {len(slices)} slices checked. Usual causes "
+            "are motion since the reference, a reference with another distortion or ghost, and "
+            "more acceleration than the coil allows."
         )
+
+
+def _places(series: Series) -> Sequence[int]:
+    """The slices of a group that are probed: every band, or a few of a slab."""
+    plan = series.plan
+    return spread(plan.grid.shape[2], _PROBED_SLICES) if plan.is_3d else range(plan.bands)
 
 
 def _probe(

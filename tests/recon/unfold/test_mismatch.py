@@ -7,7 +7,8 @@ import pytest
 from pytest import approx
 
 import rawsnr
-from tests.support import relative_error, rms
+from tests.recon.unfold.test_grappa import undersampled
+from tests.support import centred_fft, relative_error, rms
 
 ARRAY = {"channels": 20, "matrix": (48, 48), "snr": 300, "noise_lines": 512, "acceleration": 2}
 SINGLE_SHOT = ARRAY | {"sequence": "epi", "reference": "separate"}
@@ -27,7 +28,7 @@ def error(result, run):
 
 
 def test_a_reference_that_does_not_fit_costs_little_snr(simulate, figure, tmp_path):
-    run = simulate(**SINGLE_SHOT, field_hz=150.0, ghost_along_y=0.1, volumes=30)
+    run = simulate(**SINGLE_SHOT, field_hz=300.0, fat=0.3, volumes=30)
     default, trusting = (
         rawsnr.measure_snr(run.path, trust_reference=trust) for trust in (False, True)
     )
@@ -36,7 +37,8 @@ def test_a_reference_that_does_not_fit_costs_little_snr(simulate, figure, tmp_pa
     assert unfolding(trusting)["regularization"] == record["regularization_floor"]
     gain = np.median(default.maps["snr0"][inside] / trusting.maps["snr0"][inside])
     assert figure("gain", gain) > 1.2
-    assert figure("error", error(default, run)) < 1.1 * figure("at floor", error(trusting, run))
+    # A change as large as the error adds to it in quadrature.
+    assert figure("error", error(default, run)) < 2**0.5 * figure("at floor", error(trusting, run))
     assert 0.5 < record["mismatch"] / error(default, run) < 2
     assert rms((default.maps["snr0"] / default.maps["tsnr"])[inside]) == approx(1, abs=0.025)
     default.save(tmp_path / "out")
@@ -61,19 +63,19 @@ def test_a_sound_reference_keeps_the_floor(simulate, settings):
 
 
 def test_a_large_mismatch_is_named_and_noise_is_none(simulate):
-    run = simulate(**SINGLE_SHOT, field_hz=400.0)
-    result = rawsnr.reconstruct(run.path, trust_reference=True)
-    assert error(result, run) > 0.06
+    run = simulate(**SINGLE_SHOT | {"acceleration": 3}, field_hz=400.0, fat=1.0)
+    result = rawsnr.reconstruct(run.path)
+    assert error(result, run) > 0.1
     assert "in slice 1" in warning(result, "does not fit")
     faint = simulate(**SINGLE_SHOT | {"snr": 8, "reference_gain": 30.0})
     assert not warning(rawsnr.reconstruct(faint.path), "does not fit")
 
 
 def test_high_g_and_leakage_are_named_with_their_figures(simulate):
-    crowded = {"channels": 12, "multiband": 4, "slices": 4, "slice_mm": 10.0, "matrix": (32, 48)}
+    crowded = {"channels": 9, "multiband": 4, "slices": 4, "slice_mm": 10.0, "matrix": (32, 48)}
     run = simulate(**SINGLE_SHOT | crowded | {"snr": 3000})
     mapped, sampled = (
-        command(run.path, regularization=1e-4)
+        command(run.path, regularization=1e-5)
         for command in (rawsnr.measure_snr, rawsnr.reconstruct)
     )
     for words, name, scale in (("g-factor is", "gfactor", 1), ("leakage is", "leakage", 100)):
@@ -84,13 +86,14 @@ def test_high_g_and_leakage_are_named_with_their_figures(simulate):
 
 
 @pytest.mark.parametrize("folds_over", [False, True])
-def test_sense_names_a_fold_over(simulate, tmp_path, folds_over):
-    run = simulate(channels=12, matrix=(48, 96), snr=500, sequence="cartesian", volumes=1)
-    image = run.signal[:, :, 0]
-    # Every second line of a full scan halves the field of view, which the head then overfills.
-    kspace = centred_fft(image)[:, :: 1 + folds_over]
-    path = UNDERSAMPLE
-    result = rawsnr.reconstruct(path, unfold="sense")
+def test_sense_names_a_fold_over(simulate, folds_over):
+    run = simulate(channels=12, matrix=(48, 64), snr=500, sequence="cartesian", volumes=1)
+    image = run.signal[:, :, 0].copy()
+    if folds_over:  # a field of view of 40 rows, into which the outer 12 on each side fold
+        image[:, 12:24] += image[:, 52:]
+        image[:, 40:52] += image[:, :12]
+        image = image[:, 12:52]
+    result = rawsnr.reconstruct(undersampled(centred_fft(image, (0, 1)), 2), unfold="sense")
     assert bool(warning(result, "fold-over")) == folds_over
 
 
