@@ -74,7 +74,7 @@ def regularise(
         budget = BUDGET if is_separate else min(BUDGET, CYCLING_BUDGET * change.noise)
         weight = floor = strongest(change, budget)
         if is_separate and not series.choices.trust_reference:
-            weight = raised(floor, change, trial)
+            weight = raised(floor, change, trial, fits[0].unknowns_per_equation)
     record = {
         "image_change": change(weight),
         "regularization_floor": floor,

@@ -26,6 +26,7 @@ class GrappaFit:
         hybrid = with_fewer_columns(hybrid, _SLAB_COLUMNS) if is_slab else hybrid
         self._reach = reach = min(2 if is_slab else 3, (hybrid.shape[2] - 1) // 4)
         self._n_channels, self._problems = hybrid.shape[3], []
+        self.unknowns_per_equation = 0.0
         shapes = _slab_shapes(lattice, hybrid.shape) if is_slab else _shapes(lattice)
         for sources, targets in shapes:
             offsets, count = np.r_[sources, targets], len(sources)
@@ -34,6 +35,8 @@ class GrappaFit:
             if not is_slab:  # few equations, of which the wrapped ones would be a large share
                 whole -= wrapped_part(hybrid, anchors, offsets, reach)
             known = whole[:count].reshape(-1, *whole.shape[3:])
+            n_equations = max(1, len(anchors) * (hybrid.shape[2] - 2 * reach))
+            self.unknowns_per_equation = max(self.unknowns_per_equation, len(known) / n_equations)
             normal, cross = known[:, :count], known[:, count:, reach]
             self._problems.append(
                 (sources, targets, normal.reshape(len(known), -1), cross.reshape(len(known), -1))

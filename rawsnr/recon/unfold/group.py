@@ -70,6 +70,11 @@ class GroupFit:
                 )
             self._through = SplitSliceFit(shifted, turns, step)
 
+    @property
+    def unknowns_per_equation(self) -> float:
+        """Of the in-plane fit. The more there are, the more of the reference's noise it learns."""
+        return max((each.unknowns_per_equation for each in self._in_plane), default=0.0)
+
     def grappa(self, regularization: float) -> list[GrappaUnfolder]:
         """For each band, or each slice of a slab."""
         whitener, n_bands = self._group.whitener, len(self._group.shifts)

@@ -15,6 +15,7 @@ from rawsnr.recon.unfold.unfolders import GrappaUnfolder
 _QUIET_PERCENTILE = 20
 _LEAST_SHARE_OF_NOISE = 0.1  # of its power; less may be an error of the noise's level
 _SOUND_MISMATCH = 0.012  # a kernel of finite size leaves up to 1% in ideal scans
+_NOISE_MARGIN = 1.3
 _MUCH_THE_SAME = 1.25  # the mismatch, over the least at any weaker weight
 _LEAST_SNR_GAIN = 1.15  # a sound EPI reference, with its own distortion, leaves about 10% to gain
 
@@ -44,9 +45,9 @@ class Trial:
 
     @property
     def clear_mismatches(self) -> np.ndarray:
-        """That of each probe; 0 where it is under the noise, or little of the object shows."""
+        """That of each probe; 0 where it is near the noise, or little of the object shows."""
         signal, residual, noise = self._sums
-        is_clear = (signal > 0.05 * signal.max()) & (residual > 2 * noise)
+        is_clear = (signal > 0.05 * signal.max()) & (residual > 3 * noise)
         return np.array([_net_share(*sums) for sums in self._sums.T]) * is_clear
 
 
@@ -79,14 +80,18 @@ def _try(unfolder: GrappaUnfolder, probe: Probe, whitener: np.ndarray) -> np.nda
     return np.reshape([power(images), power(missing @ probe.values), noise, g], (4, -1))
 
 
-def raised(floor: float, change: Change, trial: Callable[[float], Trial]) -> float:
+def raised(
+    floor: float, change: Change, trial: Callable[[float], Trial], unknowns_per_equation: float
+) -> float:
     """The weight to use: `floor`, unless kernels that do not fit the run cost much SNR there.
 
     An image need not be protected from a change that is smaller than its error. The weight rises
     until the change reaches the mismatch, and only as long as the kernels fit about as well.
     """
     at_floor = trial(floor)
-    if at_floor.mismatch <= _SOUND_MISMATCH:
+    # A least-squares fit errs on new data by about this, also if its reference is sound.
+    learnt_noise = unknowns_per_equation**0.5 * change.noise
+    if at_floor.mismatch <= np.hypot(_SOUND_MISMATCH, _NOISE_MARGIN * learnt_noise):
         return floor
     highest = max(floor, strongest(change, at_floor.mismatch))
     weight, least = floor, at_floor.mismatch
