@@ -30,7 +30,6 @@ _GRAVE = {
     "Hutton's fit then underestimates": "κ may be too low",
     "close to its noise floor": "the fitted α is understated",
     "too low for Greve's": "swSFNR is understated",
-    "no scan proves the sign": "the images may be mirrored",
     "the image is mirrored": "the images may be mirrored",
     "little overlap": "a mask misses the object",
     "for aliasing": "aliasing may remain",

@@ -93,7 +93,7 @@ def test_two_runs_without_noise_name_no_thermal_noise(simulate):
 def test_every_phrase_that_marks_a_grave_warning_is_still_in_one():
     texts = [
         node.value
-        for folder in ("engine", "io", "noise", "sampling", "workflows")
+        for folder in ("engine", "io", "noise", "recon", "sampling", "workflows")
         for path in Path(rawsnr.__file__).with_name(folder).rglob("*.py")
         for node in ast.walk(ast.parse(path.read_bytes()))
         if isinstance(node, ast.Constant) and isinstance(node.value, str)
