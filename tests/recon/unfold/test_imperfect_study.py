@@ -32,7 +32,8 @@ def drawn_settings(seed):
         "fov_mm": 176.0,
         "slices": slices,
         "slice_mm": 100 / slices,
-        "volumes": 10,
+        # Voxels that fold together share noise, so more folding needs more volumes for 0.6% error.
+        "volumes": 12 + 3 * bands * acceleration,
         "snr": generator.uniform(80, 250),
         "noise_lines": 512,
         "multiband": bands,
