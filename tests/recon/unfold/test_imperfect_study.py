@@ -27,13 +27,13 @@ def drawn_settings(seed):
     shift = generator.choice([3, 4] if bands > 2 or acceleration > 1 else [2, 3])
     return IMPERFECT_3T | {
         "seed": seed,
-        "channels": 32 if bands * acceleration > 4 else 20,
-        "matrix": (32, 40),
+        "channels": min(24, 8 + 2 * bands * acceleration),
+        "matrix": (24, 32),
         "fov_mm": 176.0,
         "slices": slices,
         "slice_mm": 100 / slices,
         # Voxels that fold together share noise, so more folding needs more volumes for 0.6% error.
-        "volumes": 12 + 3 * bands * acceleration,
+        "volumes": 20 + 3 * bands * acceleration,
         "snr": generator.uniform(80, 250),
         "noise_lines": 512,
         "multiband": bands,
