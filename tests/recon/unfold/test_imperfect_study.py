@@ -13,6 +13,7 @@ from tests.support import relative_error, rms
 REFERENCES = ["separate", "segmented", "fleet", "flash"]
 NAMES_A_CAUSE = re.compile(r"leak|aliasing|g-factor")
 N_PARTS = 4
+LEAST_VOXELS = 10  # an end slice may graze the head with a single voxel
 
 
 def drawn_settings(seed):
@@ -54,7 +55,7 @@ def test_imperfect_multiband_runs(simulate, draws, figure, part):
         maps, true = result.maps, np.linalg.norm(run.signal, axis=-1)
         worst = max(
             relative_error(maps["mean"][..., z][inside[..., z]], true[..., z][inside[..., z]])
-            for z in np.flatnonzero(inside.any(axis=(0, 1)))
+            for z in np.flatnonzero(inside.sum(axis=(0, 1)) >= LEAST_VOXELS)
         )
         is_warned = any(map(NAMES_A_CAUSE.search, result.warnings))
         ratio = rms(maps["snr0"][inside] / maps["tsnr"][inside])
