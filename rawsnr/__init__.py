@@ -7,7 +7,6 @@ from rawsnr.runtime.lazy import lazy_attributes
 from rawsnr.version import VERSION
 
 if TYPE_CHECKING:
-    from rawsnr.engine.result import NoiseResult, Result, WeightsResult
     from rawsnr.io.raw import open_scan
     from rawsnr.scan.model import Scan
     from rawsnr.simulate.run import SimulatedRun, simulate_run
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
     from rawsnr.workflows.noise import estimate_noise
     from rawsnr.workflows.pnc import analyze_pnc
     from rawsnr.workflows.recon import reconstruct
+    from rawsnr.workflows.result import NoiseResult, Result, WeightsResult
     from rawsnr.workflows.snr import measure_snr
     from rawsnr.workflows.stability import measure_stability
     from rawsnr.workflows.weights import compare_weights

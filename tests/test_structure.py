@@ -13,6 +13,7 @@ import rawsnr
 LAYERS = [
     "version",
     "errors",
+    "digits",
     "option",
     "grid",
     "runtime",
@@ -25,8 +26,10 @@ LAYERS = [
     "combine",
     "models",
     "simulate",
-    "report",
+    "study",
     "engine",
+    "analysis",
+    "report",
     "workflows",
     "cli",
 ]

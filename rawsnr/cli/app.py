@@ -13,8 +13,8 @@ from typer.core import TyperCommand, TyperGroup
 from rawsnr.cli import display
 from rawsnr.cli.commands import PANELS, Command
 from rawsnr.cli.parameters import keyword, option, parameters, spelling
-from rawsnr.io.output import check_destination
-from rawsnr.io.summaries import to_json
+from rawsnr.io.results.output import check_destination
+from rawsnr.io.results.summaries import to_json
 from rawsnr.runtime.parallel import connect
 from rawsnr.version import VERSION
 

@@ -8,8 +8,9 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+from rawsnr.digits import number
 from rawsnr.report.findings import noise_origin
-from rawsnr.report.material import Summary, number
+from rawsnr.report.material import Summary
 from rawsnr.report.tables import main_tables
 from rawsnr.runtime.parallel import Progress
 

@@ -88,7 +88,7 @@ def _number_or_path(text: str) -> float | str:
 
 
 def _masks(texts: list[str]) -> dict[str, str]:
-    from rawsnr.engine.options import name_of
+    from rawsnr.study.options import name_of
 
     return named(texts, name_of, "--mask")
 

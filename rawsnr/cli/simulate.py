@@ -3,9 +3,9 @@
 from typing import Annotated, Any
 
 from rawsnr.cli.parameters import numbers, option
-from rawsnr.engine.result import Result
 from rawsnr.runtime.parallel import Progress
 from rawsnr.simulate.settings import parse_setting
+from rawsnr.workflows.result import Result
 from rawsnr.workflows.simulate import simulate_study
 
 

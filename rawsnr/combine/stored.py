@@ -7,8 +7,8 @@ import numpy as np
 
 from rawsnr.combine.combiner import KINDS
 from rawsnr.errors import require
-from rawsnr.io.archive import read_archive
 from rawsnr.io.detect import PathLike
+from rawsnr.io.results.archive import read_archive
 
 FORMAT = 1
 

@@ -1,1 +1,1 @@
-"""Open a study, split it into tasks, stream them, and assemble the maps."""
+"""Split a run into units, stream them on threads or Dask, and assemble the maps."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from rawsnr.engine.analysis import Analysis, ratio
-from rawsnr.engine.study import Study
-from rawsnr.report.material import Course
+from rawsnr.engine.run_maps import Analysis, ratio
 from rawsnr.stats.magnitude import rough_shifts_mm
+from rawsnr.study.contents import Course
+from rawsnr.study.study import Study
 
 _CARPET_ROWS = 160
 _CARPET_CELLS = 100_000

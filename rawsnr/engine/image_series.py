@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from rawsnr.combine.methods import held_fixed, with_phase
-from rawsnr.engine.analysis import Analysis
 from rawsnr.engine.masks import OBJECT, given_regions
 from rawsnr.engine.passes import analyse, single_band_image
-from rawsnr.engine.study import Study
+from rawsnr.engine.run_maps import Analysis
 from rawsnr.engine.unit import Wanted
 from rawsnr.errors import require
 from rawsnr.stats.regions import find_object
+from rawsnr.study.study import Study
 
 
 def image_series(study: Study, phase: bool, channel_images: bool = False) -> list[Analysis]:

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from rawsnr.engine.analysis import Analysis, ratio
-from rawsnr.engine.image_runs import require_magnitude
-from rawsnr.engine.run import Run
+from rawsnr.engine.run_maps import Analysis, ratio
 from rawsnr.engine.streaming import stream_volumes
-from rawsnr.engine.study import Study
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import file_kind
-from rawsnr.io.images import ImageSeries, open_image
+from rawsnr.io.images.series import ImageSeries, open_image
 from rawsnr.scan.header import MAX_CHANNELS
 from rawsnr.stats.design import Design
+from rawsnr.study.image_runs import require_magnitude
+from rawsnr.study.run import Run
+from rawsnr.study.study import Study
 
 _MOST_CONTRAST = 30.0  # in power; GRAPPA's g-factor alone can give 10
 _SMOOTHING_VOXELS = (1.5, 1.5, 0)

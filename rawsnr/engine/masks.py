@@ -5,13 +5,13 @@ from itertools import islice
 
 import numpy as np
 
-from rawsnr.engine.options import FileOrArray, listed, name_of
 from rawsnr.engine.passes import brightest_run, preview
-from rawsnr.engine.run import Run
-from rawsnr.engine.study import Study
 from rawsnr.errors import require
-from rawsnr.io.images import ImageSeries, open_image
+from rawsnr.io.images.series import ImageSeries, open_image
 from rawsnr.stats.regions import MaskImage, find_object
+from rawsnr.study.options import FileOrArray, listed, name_of
+from rawsnr.study.run import Run
+from rawsnr.study.study import Study
 
 Regions = dict[str, np.ndarray]
 OBJECT = "object"

@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from rawsnr.combine.methods import BUILT_IN
-from rawsnr.engine.analysis import Analysis
 from rawsnr.engine.courses import record_course
-from rawsnr.engine.run import Run
 from rawsnr.engine.run_checks import check_analysis
+from rawsnr.engine.run_maps import Analysis
 from rawsnr.engine.streaming import stream
-from rawsnr.engine.study import Study
 from rawsnr.engine.unit import Wanted
-from rawsnr.recon.calibrate import calibrate
+from rawsnr.recon.calibration.calibrate import calibrate
+from rawsnr.recon.calibration.reference_scans import single_band
 from rawsnr.recon.options import Reconstruction
-from rawsnr.recon.reference_scans import single_band
 from rawsnr.stats.design import Design
+from rawsnr.study.run import Run
+from rawsnr.study.study import Study
 
 _PREVIEW_VOLUMES = 4
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from rawsnr.engine.analysis import Analysis
-from rawsnr.engine.run import Run
+from rawsnr.engine.run_maps import Analysis
 from rawsnr.engine.streaming import stream_volumes
-from rawsnr.engine.study import Study
 from rawsnr.errors import RawSnrError, require
-from rawsnr.io.tables import write_table
+from rawsnr.io.tables.table import write_table
 from rawsnr.runtime.parallel import stop_if_cancelled
 from rawsnr.stats import realign
+from rawsnr.study.run import Run
+from rawsnr.study.study import Study
 
 COLUMNS = (
     *(f"shift_{axis}_mm" for axis in ("read", "phase", "slice")),

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from rawsnr.engine.analysis import Analysis
-from rawsnr.engine.study import Study
+from rawsnr.engine.run_maps import Analysis
 from rawsnr.engine.unfolding_checks import check_unfolding
 from rawsnr.stats.magnitude import visible_motion_mm
 from rawsnr.stats.regions import find_object
+from rawsnr.study.study import Study
 
 _LEAST_SD_RATIO = 0.9
 

@@ -7,16 +7,16 @@ from itertools import compress
 import numpy as np
 
 from rawsnr.combine.methods import Method
-from rawsnr.engine.analysis import Analysis
-from rawsnr.engine.run import Run
+from rawsnr.engine.run_maps import Analysis
 from rawsnr.engine.unit import MATRIX_BYTES, Maps, SliceTask, Wanted, run_unit
 from rawsnr.errors import require
-from rawsnr.io.images import ImageSeries
-from rawsnr.io.scratch import Scratch
+from rawsnr.io.images.series import ImageSeries
 from rawsnr.recon.slices import units_of
 from rawsnr.runtime.parallel import Workers
+from rawsnr.runtime.scratch import Scratch
 from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.magnitude import MagnitudeStatistics
+from rawsnr.study.run import Run
 
 # Squares of smaller values are lost in single precision; scanners write noise near 1e-6.
 _SMALLEST_PEAK = 1e-15

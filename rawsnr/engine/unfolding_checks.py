@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from rawsnr.engine.analysis import Analysis
-from rawsnr.engine.study import Study
+from rawsnr.engine.run_maps import Analysis
 from rawsnr.engine.unit import acquired_rows
 from rawsnr.recon.series import Series
 from rawsnr.recon.slices import units_of
@@ -11,6 +10,7 @@ from rawsnr.recon.steps import Unfolding
 from rawsnr.recon.unfold.budget import in_object
 from rawsnr.recon.unfold.leakage import Band, leakage
 from rawsnr.runtime.parallel import Workers
+from rawsnr.study.study import Study
 
 _HIGH_G, _HIGH_LEAKAGE = 3.0, 0.1  # medians in the object
 

@@ -10,13 +10,13 @@ from rawsnr.combine.combiner import Combiner, Thermal
 from rawsnr.combine.kernels import weighted_magnitude
 from rawsnr.combine.methods import Make
 from rawsnr.engine.held import HeldImages
-from rawsnr.io.scratch import Scratch
-from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.hybrids import Hybrids
+from rawsnr.recon.fourier.hybrids import Hybrids
+from rawsnr.recon.fourier.images import FourierImages
 from rawsnr.recon.slices import Slice, stream_unit
 from rawsnr.recon.steps import Unfolding
 from rawsnr.recon.unfold.leakage import Band, leakage
 from rawsnr.recon.unfold.unfolders import SenseUnfolder
+from rawsnr.runtime.scratch import Scratch
 from rawsnr.stats.design import Design
 from rawsnr.stats.magnitude import MagnitudeStatistics, MotionTrace
 from rawsnr.stats.slice_statistics import SliceData

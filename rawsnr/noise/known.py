@@ -7,7 +7,7 @@ import numpy as np
 
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike, file_kind, reading
-from rawsnr.io.matrices import read_square_matrix
+from rawsnr.io.tables.matrices import read_square_matrix
 from rawsnr.noise.checks import channel_faults
 from rawsnr.noise.covariance import is_covariance
 from rawsnr.noise.measure import NoiseMeasurement

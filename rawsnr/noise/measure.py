@@ -29,6 +29,12 @@ class NoiseMeasurement:
     no_rf_run: Scan | None = None
 
 
+class HoldsNoise:
+    """What `noise=` accepts from an earlier call: the result of `estimate_noise` is one."""
+
+    _measurement: NoiseMeasurement
+
+
 def lacks_named_noise(scan: Scan) -> bool:
     header = scan.header
     found = any(header.depends_on(other.header) for other in (*scan.companions, scan))

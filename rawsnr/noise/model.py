@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
-from rawsnr.io.archive import read_archive
 from rawsnr.io.detect import PathLike
+from rawsnr.io.results.archive import read_archive
 from rawsnr.noise.covariance import correlation, is_covariance, whitening_matrix
 from rawsnr.noise.spectrum import FREQUENCIES, typical_filter
 from rawsnr.noise.tilt import tilt_at, tilt_of_filter

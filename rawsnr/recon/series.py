@@ -11,18 +11,18 @@ from rawsnr.grid import Grid
 from rawsnr.noise.image import ImageNoise
 from rawsnr.noise.model import NoiseModel
 from rawsnr.noise.tilt import mirrored
-from rawsnr.recon.apodisation import apodised
+from rawsnr.recon.epi.frequency import Drift
 from rawsnr.recon.epi.ghost_fit import GhostPhase
 from rawsnr.recon.epi.ghost_steps import PolarityMerge
-from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.frequency import Drift
-from rawsnr.recon.ghost_trend import with_ghost_trend
-from rawsnr.recon.hybrids import Hybrids, PhaseTransform
-from rawsnr.recon.image_ghost import without_ghost
+from rawsnr.recon.epi.ghost_trend import with_ghost_trend
+from rawsnr.recon.epi.image_ghost import without_ghost
+from rawsnr.recon.fourier.apodisation import apodised
+from rawsnr.recon.fourier.hybrids import Hybrids, PhaseTransform
+from rawsnr.recon.fourier.images import FourierImages
+from rawsnr.recon.fourier.readout import Readout, build_readout
+from rawsnr.recon.fourier.slab import StagedImages, stage_slab
 from rawsnr.recon.options import Reconstruction
-from rawsnr.recon.readout import Readout, build_readout
 from rawsnr.recon.replicas import NoiseStore
-from rawsnr.recon.slab import StagedImages, stage_slab
 from rawsnr.recon.slices import Images, Slice
 from rawsnr.recon.steps import Mixing, Step
 from rawsnr.recon.unfold.bands import Bands

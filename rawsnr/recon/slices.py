@@ -10,8 +10,8 @@ import numpy as np
 from rawsnr.noise.image import ImageNoise
 from rawsnr.recon.epi.ghost_fit import GhostPhase
 from rawsnr.recon.epi.ghost_steps import PolarityMerge, unfolding_without_ghost
-from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.image_ghost import needs_line, without_ghost
+from rawsnr.recon.epi.image_ghost import needs_line, without_ghost
+from rawsnr.recon.fourier.images import FourierImages
 from rawsnr.recon.steps import Step
 from rawsnr.recon.unfold.unfolders import GrappaUnfolder, Unfolder
 from rawsnr.runtime.simd import ROWS

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rawsnr.report.material import number
+from rawsnr.digits import number
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from rawsnr.report.intervals import with_interval
-from rawsnr.report.material import Summary, number
+from rawsnr.digits import number, with_interval
+from rawsnr.report.material import Summary
 from rawsnr.report.quantities import split_name, title_of
 from rawsnr.report.tables import estimate
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rawsnr.report.intervals import with_interval
+from rawsnr.digits import with_interval
 from rawsnr.report.material import Summary
 
 Limit = dict[str, Any]

@@ -6,21 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.digits import number
 from rawsnr.grid import Grid
+from rawsnr.study.contents import Course
 
 Summary = dict[str, Any]
-
-
-@dataclass(frozen=True, eq=False)
-class Course:
-    """A run over time. Arrays have a row for each volume of the file: NaN if it is left out."""
-
-    run: int  # from 1. Names come from the summary, where BIDS has removed personal ones
-    suffix: str
-    carpet: np.ndarray  # (volume, voxel): residuals in units of each voxel's SD
-    signal_percent: np.ndarray
-    frequency_hz: np.ndarray | None
-    motion: np.ndarray | None  # six columns if realigned, else two rough shifts
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,19 +35,6 @@ class Picture:
     caption: str
     png_base64: str
     wide: bool = False
-
-
-def number(value: Any, digits: int = 4) -> str:
-    """A value as tables show it."""
-    if value is None:
-        return "–"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, list):
-        return ", ".join(number(item, digits) for item in value) or "none"
-    if isinstance(value, float):
-        return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:.{digits}g}"
-    return str(value)
 
 
 def table(

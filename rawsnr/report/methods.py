@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from rawsnr.report.intervals import with_interval
-from rawsnr.report.material import Summary, number
+from rawsnr.digits import number, with_interval
+from rawsnr.report.material import Summary
 from rawsnr.report.recon_methods import reconstruction
 from rawsnr.scan.facts import USER
 

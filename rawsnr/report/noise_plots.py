@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from rawsnr.digits import number
 from rawsnr.noise.covariance import correlation
 from rawsnr.report.charts import Chart, chart
-from rawsnr.report.material import Material, View, number
+from rawsnr.report.material import Material, View
 from rawsnr.report.packing import pack
 
 _BITS = 15

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import jinja2
 
+from rawsnr.digits import number
 from rawsnr.report.answer import answer
 from rawsnr.report.factors import provenance
 from rawsnr.report.maps import map_views
-from rawsnr.report.material import Material, Picture, number
+from rawsnr.report.material import Material, Picture
 from rawsnr.report.methods import methods
 from rawsnr.report.noise_plots import channel_noise
 from rawsnr.report.references import cited_in

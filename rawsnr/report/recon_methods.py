@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from rawsnr.report.material import Summary, number
+from rawsnr.digits import number
+from rawsnr.report.material import Summary
 
 _COMBINES = {
     "rss": "by root sum of squares",

@@ -1,6 +1,6 @@
 """The tables of `stability` and `trend`."""
 
-from rawsnr.report.intervals import interval_text, rounded, with_interval
+from rawsnr.digits import interval_text, rounded, with_interval
 from rawsnr.report.material import Summary, Table, table
 
 MEASURES = {

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from rawsnr.digits import number
 from rawsnr.report import comparison_tables, stability_tables
-from rawsnr.report.material import Summary, Table, number, table
+from rawsnr.report.material import Summary, Table, table
 from rawsnr.report.quantities import QUANTITIES, split_name, title_of
 
 _MODELS = {"kg": "KG", "kg_snr0": "KG", "kappa": "κ", "pnc": "PNC"}

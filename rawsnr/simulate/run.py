@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rawsnr.io.detect import PathLike
-from rawsnr.io.output import whole_file
+from rawsnr.io.results.output import whole_file
 from rawsnr.option import narrowed, takes
 from rawsnr.simulate.imperfections import Imperfections
 from rawsnr.simulate.mrd_writer import write_hdf5, write_stream

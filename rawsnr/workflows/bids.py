@@ -8,22 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from rawsnr.engine.analysis import Analysis
 from rawsnr.engine.image_series import image_series
-from rawsnr.engine.neutral_names import NeutralNames
-from rawsnr.engine.options import Combining, Source
-from rawsnr.engine.result import Contents, Result
-from rawsnr.engine.run import Run
-from rawsnr.engine.sidecar import UNEVEN_TIMING, sidecar
-from rawsnr.engine.study import open_study
+from rawsnr.engine.run_maps import Analysis
 from rawsnr.errors import require
-from rawsnr.io import summaries
-from rawsnr.io.bids import RunName, descriptions
 from rawsnr.io.detect import PathLike
-from rawsnr.io.field_maps import Image, linked, read_session, write_turned
-from rawsnr.io.nifti import write_map, write_series
-from rawsnr.io.output import Writer, write_tree
+from rawsnr.io.results import summaries
+from rawsnr.io.results.bids import RunName, descriptions
+from rawsnr.io.results.field_maps import Image, linked, read_session, write_turned
+from rawsnr.io.results.nifti import write_map, write_series
+from rawsnr.io.results.output import Writer, write_tree
 from rawsnr.option import takes
+from rawsnr.study.contents import Contents
+from rawsnr.study.options import Combining, Source
+from rawsnr.study.run import Run
+from rawsnr.study.study import open_study
+from rawsnr.workflows.bids_names import NeutralNames
+from rawsnr.workflows.bids_sidecar import UNEVEN_TIMING, sidecar
+from rawsnr.workflows.result import Result
 
 # Where the usual labels of a direction point, in RAS.
 _DIRECTIONS = {

@@ -8,14 +8,14 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from rawsnr.engine.options import Reading, Source, Time
-from rawsnr.engine.result import Result
-from rawsnr.engine.study import Study, open_study
 from rawsnr.io.detect import PathLike
-from rawsnr.io.output import whole_file
-from rawsnr.io.summaries import to_json
+from rawsnr.io.results.output import whole_file
+from rawsnr.io.results.summaries import to_json
 from rawsnr.option import takes
 from rawsnr.stats.slice_statistics import SliceData, SliceStatistics
+from rawsnr.study.options import Reading, Source, Time
+from rawsnr.study.study import Study, open_study
+from rawsnr.workflows.result import Result
 
 FORMAT = 1
 

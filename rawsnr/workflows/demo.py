@@ -7,8 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from rawsnr.engine.masks import OBJECT
-from rawsnr.engine.options import Threads
-from rawsnr.engine.result import Result
 from rawsnr.errors import RawSnrError
 from rawsnr.io.raw import open_scan
 from rawsnr.option import takes
@@ -16,7 +14,9 @@ from rawsnr.runtime.parallel import Workers
 from rawsnr.simulate.run import truth
 from rawsnr.simulate.settings import Simulation
 from rawsnr.stats.regions import find_object
+from rawsnr.study.options import Threads
 from rawsnr.workflows.kappa import KappaSettings, kappa_contents
+from rawsnr.workflows.result import Result
 from rawsnr.workflows.simulate import scenes_of, true_grid, write_scene
 
 # Hutton's phantom study: SNR₀ near 60, 120 and 180, and 1/λ = 1800.

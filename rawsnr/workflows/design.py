@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rawsnr.engine.result import Contents, Result
 from rawsnr.errors import require
 from rawsnr.models import flip_angles
 from rawsnr.models.fit import has_levels, model_tsnr
 from rawsnr.option import require_count, takes
+from rawsnr.study.contents import Contents
+from rawsnr.workflows.result import Result
 
 _TREND_TERMS = 3
 

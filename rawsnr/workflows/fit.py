@@ -7,14 +7,15 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from rawsnr.engine.result import Contents, Result
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
-from rawsnr.io.tables import is_failed_formula, read_table
+from rawsnr.io.tables.table import is_failed_formula, read_table
 from rawsnr.models.fit import MODELS, fit_model
 from rawsnr.models.points import fit_points
 from rawsnr.option import takes
+from rawsnr.study.contents import Contents
 from rawsnr.workflows.group import add_group
+from rawsnr.workflows.result import Result
 
 _TABLE_MODELS = {model: (model, "snr") for model in MODELS}
 _SUMMARY_ROWS = {"total", "sum", "mean", "average", "sd"}

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from rawsnr.engine.options import listed
-from rawsnr.engine.result import Contents, Result
 from rawsnr.errors import require
 from rawsnr.io.detect import PathLike
-from rawsnr.io.output import SUMMARY
-from rawsnr.io.summaries import number_at, read_summary
-from rawsnr.io.tables import write_table
+from rawsnr.io.results.output import SUMMARY
+from rawsnr.io.results.summaries import number_at, read_summary
+from rawsnr.io.tables.table import write_table
 from rawsnr.option import takes
+from rawsnr.study.contents import Contents
+from rawsnr.study.options import listed
+from rawsnr.workflows.result import Result
 
 _OF_REGION = ("kappa_true", "validation_ratio", "alpha_direct")
 _OF_FIT = {

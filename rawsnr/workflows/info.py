@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rawsnr.engine.open_scan import open_series
-from rawsnr.engine.options import Counters, Options, Source
 from rawsnr.errors import RawSnrError
-from rawsnr.io.summaries import plain
+from rawsnr.io.results.summaries import plain
 from rawsnr.noise.measure import find_noise_lines
 from rawsnr.option import narrowed, takes
 from rawsnr.recon.gain_correction import check_factors
@@ -16,6 +14,8 @@ from rawsnr.sampling.references import check_reference
 from rawsnr.scan.facts import FactError
 from rawsnr.scan.lines import Kind, image_lines, most_common
 from rawsnr.scan.model import Scan
+from rawsnr.study.open_scan import open_series
+from rawsnr.study.options import Counters, Options, Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ def describe_scan(settings: InfoSettings) -> dict[str, Any]:
         for plan in plans:
             check_reference(scan, plan)
         if plans[0].bands > 1:  # only the samples can tell its shift and groups
-            from rawsnr.recon.band_layout import bands_of
+            from rawsnr.recon.calibration.band_layout import bands_of
             from rawsnr.recon.series import Series
 
             bands = bands_of(Series(scan, plans[0]), warnings)

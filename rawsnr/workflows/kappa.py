@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from rawsnr.engine.analysis import ratio, root
-from rawsnr.engine.limits import record_one_run
+from rawsnr.analysis.limits import record_one_run
+from rawsnr.analysis.signal_levels import Levels, check_levels, fit_maps, signal_levels
 from rawsnr.engine.magnitude_noise import measure_floor, with_floor
 from rawsnr.engine.masks import OBJECT, given_regions
-from rawsnr.engine.options import Options, Source, listed
 from rawsnr.engine.passes import analyse
-from rawsnr.engine.result import Contents, Result
-from rawsnr.engine.signal_levels import Levels, check_levels, fit_maps, signal_levels
-from rawsnr.engine.study import Study, open_study
+from rawsnr.engine.run_maps import ratio, root
 from rawsnr.engine.unit import Wanted
 from rawsnr.errors import require
 from rawsnr.models.fit import region_point
 from rawsnr.models.points import fit_points
 from rawsnr.option import takes
 from rawsnr.stats.regions import find_object
+from rawsnr.study.contents import Contents
+from rawsnr.study.options import Options, Source, listed
+from rawsnr.study.study import Study, open_study
+from rawsnr.workflows.result import Result
 
 _NOISY_RATIO = 0.2
 

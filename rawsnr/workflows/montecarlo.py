@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from rawsnr.engine.options import Running, recorded
-from rawsnr.engine.result import Contents, Result
 from rawsnr.models import montecarlo
 from rawsnr.option import require_count, takes
+from rawsnr.study.contents import Contents
+from rawsnr.study.options import Running, recorded
+from rawsnr.workflows.result import Result
 
 _FITS_PER_TASK = 100_000
 

@@ -4,15 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rawsnr.engine.noise_source import compare_b, noise_of_scan, read_noise, with_overrides
-from rawsnr.engine.open_scan import open_series
-from rawsnr.engine.options import NoiseScale, Opening, Options, Source, described, recorded
-from rawsnr.engine.result import Contents, NoiseResult
 from rawsnr.errors import require
 from rawsnr.io.detect import RAW_KINDS, file_kind
 from rawsnr.noise.measure import holds_only_signal
 from rawsnr.option import narrowed, takes
 from rawsnr.scan.model import Scan
+from rawsnr.study.contents import Contents
+from rawsnr.study.noise.source import compare_b, noise_of_scan, read_noise, with_overrides
+from rawsnr.study.open_scan import open_series
+from rawsnr.study.options import NoiseScale, Opening, Options, Source, described, recorded
+from rawsnr.workflows.result import NoiseResult
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,13 @@ from functools import partial
 from pathlib import Path
 
 from rawsnr.engine.image_series import image_series
-from rawsnr.engine.options import Combining, Source
-from rawsnr.engine.result import Result
-from rawsnr.engine.study import open_study
 from rawsnr.errors import require
 from rawsnr.io.detect import PathLike
-from rawsnr.io.nifti import write_series
+from rawsnr.io.results.nifti import write_series
 from rawsnr.option import takes
+from rawsnr.study.options import Combining, Source
+from rawsnr.study.study import open_study
+from rawsnr.workflows.result import Result
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from rawsnr.engine.masks import OBJECT
-from rawsnr.engine.options import listed
-from rawsnr.engine.result import Contents, Result
 from rawsnr.errors import require
 from rawsnr.grid import Grid
 from rawsnr.option import narrowed, require_count, takes
@@ -18,6 +16,9 @@ from rawsnr.simulate.run import SimulatedRun, truth, write_raw
 from rawsnr.simulate.scene import Scene
 from rawsnr.simulate.settings import FORMATS, Simulation
 from rawsnr.simulate.subjects import TISSUES
+from rawsnr.study.contents import Contents
+from rawsnr.study.options import listed
+from rawsnr.workflows.result import Result
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,16 +4,16 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from rawsnr.engine.analysis import Analysis, ratio
-from rawsnr.engine.limits import record_one_run
+from rawsnr.analysis.limits import record_one_run
 from rawsnr.engine.masks import OBJECT, Regions, given_regions
-from rawsnr.engine.options import Combining, Source
 from rawsnr.engine.passes import analyse
-from rawsnr.engine.result import Result
-from rawsnr.engine.study import Study, open_study
+from rawsnr.engine.run_maps import Analysis, ratio
 from rawsnr.engine.unit import Wanted
 from rawsnr.option import require_count, takes
 from rawsnr.stats.regions import find_object
+from rawsnr.study.options import Combining, Source
+from rawsnr.study.study import Study, open_study
+from rawsnr.workflows.result import Result
 
 _LEAST_DOF = 3
 _FEW_DOF = 20

@@ -5,22 +5,22 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from rawsnr.engine import limits, variance_parts
+from rawsnr.analysis import limits, variance_parts
+from rawsnr.analysis.sfnr_intervals import Instability
+from rawsnr.analysis.stability_checks import channel_measures, fbirn_measures, trace_channels
 from rawsnr.engine.magnitude_noise import measure_floor, with_floor
 from rawsnr.engine.masks import OBJECT, given_regions, union
-from rawsnr.engine.options import Options, Source
 from rawsnr.engine.passes import analyse
-from rawsnr.engine.quality import channel_measures, fbirn_measures, trace_channels
-from rawsnr.engine.result import Result
-from rawsnr.engine.run import Run
-from rawsnr.engine.sfnr_intervals import Instability
-from rawsnr.engine.study import open_study
 from rawsnr.engine.unit import Wanted
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
-from rawsnr.io.summaries import interval_at, number_at, read_summary
+from rawsnr.io.results.summaries import interval_at, number_at, read_summary
 from rawsnr.option import takes
 from rawsnr.stats.regions import erode, find_object
+from rawsnr.study.options import Options, Source
+from rawsnr.study.run import Run
+from rawsnr.study.study import open_study
+from rawsnr.workflows.result import Result
 from rawsnr.workflows.trend import iso_date
 
 

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from rawsnr.engine.masks import OBJECT
-from rawsnr.engine.options import listed
-from rawsnr.engine.result import Contents, Result
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
-from rawsnr.io.summaries import interval_at, number_at, read_summary
-from rawsnr.io.tables import write_table
+from rawsnr.io.results.summaries import interval_at, number_at, read_summary
+from rawsnr.io.tables.table import write_table
 from rawsnr.option import takes
+from rawsnr.study.contents import Contents
+from rawsnr.study.options import listed
 from rawsnr.workflows.group import short_names
+from rawsnr.workflows.result import Result
 
 _OF_REGION = ("sfnr", "sw_sfnr", "bg_sfnr")
 _OF_FBIRN = ("signal", "snr", "sfnr", "percent_fluctuation", "drift_fit", "rdc", "ghost_ratio")

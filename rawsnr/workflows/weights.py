@@ -8,21 +8,21 @@ from pathlib import Path
 
 import numpy as np
 
+from rawsnr.analysis.limits import record_one_run
 from rawsnr.combine.held_out import FOLDS, held_out_blocks, judge
 from rawsnr.combine.methods import BUILT_IN, Combine, Method, resolve
 from rawsnr.combine.stored import Weights
-from rawsnr.engine.limits import record_one_run
 from rawsnr.engine.masks import OBJECT, given_regions, union
-from rawsnr.engine.options import Analysing, Source, listed
 from rawsnr.engine.passes import analyse
-from rawsnr.engine.result import WeightsResult
 from rawsnr.engine.streaming import stack_slices
-from rawsnr.engine.study import Study, open_study
 from rawsnr.engine.unit import Wanted
 from rawsnr.errors import require
 from rawsnr.option import takes
 from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.regions import find_object
+from rawsnr.study.options import Analysing, Source, listed
+from rawsnr.study.study import Study, open_study
+from rawsnr.workflows.result import WeightsResult
 
 Methods = Combine | Sequence[Combine] | Mapping[str, Combine] | None
 

@@ -10,8 +10,8 @@ import pytest
 from pytest import approx
 
 from rawsnr import RawSnrError
-from rawsnr.io import scratch
-from rawsnr.io.images import open_image
+from rawsnr.io.images.series import open_image
+from rawsnr.runtime import scratch
 
 AFFINE = np.array([[-2.0, 0, 0, 11], [0, -2, 0, 7], [0, 0, 3, -4], [0, 0, 0, 1]])
 VALUES = np.random.default_rng(0).integers(0, 3000, (9, 7, 4, 5)).astype(np.int16)

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import rawsnr
-from rawsnr.io.confounds import read_confounds
+from rawsnr.io.tables.confounds import read_confounds
 from rawsnr.noise.known import read_matrix
 
 SNR = np.array([80.5, 180, 270.25, 350, 1450])

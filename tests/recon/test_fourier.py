@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import rawsnr
-from rawsnr.recon.fourier_kernels import transform_columns
-from rawsnr.recon.phase_encoding import phase_encodings
+from rawsnr.recon.fourier.kernels import transform_columns
+from rawsnr.recon.fourier.phase_encoding import phase_encodings
 from rawsnr.sampling.axes import Axis
 from rawsnr.sampling.frames import ENTRY
 from tests.support import centred_fft, complex_noise, relative_error

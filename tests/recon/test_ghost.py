@@ -5,10 +5,10 @@ import pytest
 from pytest import approx
 
 import rawsnr
-from rawsnr.engine.options import Options
-from rawsnr.engine.study import open_study
-from rawsnr.recon.reference_scans import in_plane_references
+from rawsnr.recon.calibration.reference_scans import in_plane_references
 from rawsnr.report.recon_methods import reconstruction
+from rawsnr.study.options import Options
+from rawsnr.study.study import open_study
 from tests import editing
 from tests.support import rms
 

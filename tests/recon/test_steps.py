@@ -7,9 +7,9 @@ import pytest
 from pytest import approx
 
 import rawsnr
-from rawsnr.engine.options import Options
-from rawsnr.engine.study import open_study
 from rawsnr.recon.epi.ghost_fit import GhostPhase
+from rawsnr.study.options import Options
+from rawsnr.study.study import open_study
 from rawsnr.workflows import slice_statistics
 from tests.support import rms
 

@@ -6,7 +6,7 @@ from pytest import approx
 from scipy import signal, stats
 
 import rawsnr
-from rawsnr.report.intervals import interval_text
+from rawsnr.digits import interval_text
 from tests.support import write_nifti
 
 SHAPE, LEVEL, I_SFNR, P_SFNR = (12, 12, 1), 1000.0, 1330, 200

@@ -1,1 +1,1 @@
-"""The part of the EPI ghost that one straight line for all channels leaves."""
+"""What only EPI needs: ghost correction, the alignment of shots, and frequency drift."""

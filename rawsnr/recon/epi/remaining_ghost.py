@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from rawsnr.recon.epi.ghost_fit import GhostPhase, Lines, fit_ghost, spread_columns
-from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.image_ghost import needs_line
+from rawsnr.recon.epi.image_ghost import needs_line
+from rawsnr.recon.fourier.images import FourierImages
 from rawsnr.recon.series import Series
 from rawsnr.recon.slices import Slice
 from rawsnr.recon.unfold.unfolders import GrappaUnfolder

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.image_ghost import without_ghost
+from rawsnr.recon.epi.image_ghost import without_ghost
+from rawsnr.recon.fourier.images import FourierImages
 from rawsnr.recon.unfold.espirit import Sensitivities
 from rawsnr.recon.unfold.grappa import GrappaFit
 from rawsnr.recon.unfold.references import Reference

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rawsnr.recon.epi.ghost_fit import Lines, fit_ghost, spread_columns
-from rawsnr.recon.fourier import FourierImages
-from rawsnr.recon.image_ghost import without_ghost
+from rawsnr.recon.epi.image_ghost import without_ghost
+from rawsnr.recon.fourier.images import FourierImages
 
 _INTERLEAVED_REACH, _INTERLEAVED_PARTITIONS = 16, 24
 _FLOOR = 1e-4  # of the brightest power: ghosts under 1% still pull

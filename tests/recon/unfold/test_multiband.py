@@ -5,11 +5,11 @@ import pytest
 from pytest import approx
 
 import rawsnr
-from rawsnr.engine.options import Options
 from rawsnr.engine.passes import analyse
-from rawsnr.engine.study import open_study
 from rawsnr.engine.unit import Wanted
 from rawsnr.simulate.scene import Scene
+from rawsnr.study.options import Options
+from rawsnr.study.study import open_study
 from tests import editing
 from tests.limits import multiband_aliases, sense_snr0
 from tests.support import relative_error, rms

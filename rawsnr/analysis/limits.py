@@ -1,0 +1,167 @@
+"""Which noise limits a run: the shares of its variance, and a verdict where their errors allow.
+
+A margin is two standard errors. It takes whatever is not thermal to follow one time course in all
+voxels, which is the worst case, since averaging over a region then does not reduce its error.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from rawsnr.engine.courses import bright_samples, residuals
+from rawsnr.engine.masks import Regions
+from rawsnr.engine.run_maps import Analysis
+from rawsnr.models.variance import NORMATIVE_SFNR
+from rawsnr.stats.regions import region_mean
+from rawsnr.study.study import Study
+
+_LEAST_DOF = 5  # below it, the inverse of a sample variance has no finite SD
+_LEAST_SNR = 5.0  # below it, a magnitude's variance is no longer the thermal one to 2%
+_CALIBRATION = 0.05  # of the thermal variance: what bandwidth and magnitude bias can fake
+_VOXELS_PER_SAMPLE = 4  # filters and zero filling make neighbours share their noise
+_SAME_BACKGROUND = 0.1
+_PATTERN_VOXELS = 1000
+_HIGHEST_HUMAN_SFNR = 1.5 * NORMATIVE_SFNR["white_matter"]
+
+
+def record_one_run(study: Study, analysis: Analysis, regions: Regions) -> None:
+    """Thermal noise against the rest, in the average voxel of each region."""
+    for name, mask in regions.items():
+        entry = {"region": name, "run": analysis.run.number, "series": analysis.run.suffix[1:]}
+        reason = _why_not(study, analysis)
+        found = {"reason": reason} if reason else _thermal_share(study, analysis, mask)
+        study.contents.limits.append(entry | {"limit": None} | found)
+
+
+def _why_not(study: Study, analysis: Analysis) -> str | None:
+    if analysis.run.design.dof < _LEAST_DOF:
+        return "few volumes"
+    if "sd" not in analysis.raw:
+        return "no noise" if study.is_raw else "images"
+    notes = analysis.run.series.assumptions
+    if any(note.what == "noise source" and note.confirmed is False for note in notes):
+        return "noise contradicted"
+    return "fitted weights" if study.method.fits_time_series else None
+
+
+def _thermal_share(study: Study, analysis: Analysis, mask: np.ndarray) -> dict[str, Any]:
+    dof, raw = analysis.run.design.dof, analysis.raw
+    if not (mask & (raw["variance"] > 0)).any():
+        return {"reason": "no variance"}
+    names = ("variance", "sd", "mean_square", "floor", "floor_variance")
+    variance, sd, square, floor, floor_variance = (raw[n][mask].astype(float) for n in names)
+    power = square - floor
+    used = (variance > 0) & (sd > 0) & (power > (_LEAST_SNR * sd) ** 2)
+    if used.mean() < 0.5:
+        return {"reason": "low SNR"}
+    # Near the noise floor a magnitude varies less than the thermal SD: var(M²) / 4M².
+    thermal = (4 * power * sd**2 + floor_variance)[used] / (4 * square[used])
+    share = float(np.mean(thermal / variance[used])) * (dof - 2) / dof
+    noise = study.contents.entries["noise"]
+    errors = [
+        share * np.sqrt(2 / (dof - 4) * _VOXELS_PER_SAMPLE / used.sum()),
+        share * max(1 - share, 0) * np.sqrt(2 / dof),
+        share * 2 * noise["uncertainty" if noise["estimated"] else "sd_uncertainty"],
+    ]
+    margin = float(np.hypot(2 * np.linalg.norm(errors), _CALIBRATION * share))
+    if (
+        study.method.needs_noise
+        or study.options.virtual_channels
+        or analysis.run.series.is_combined
+    ):
+        margin += share * (noise["whitening_bias"] ** 2 - 1)
+    if share - margin > 1:
+        return {"reason": "noise contradicted"}
+    limit = _larger(share, margin, "thermal", "non-thermal")
+    return {"limit": limit, "thermal_share": share} | _gains(share, margin)
+
+
+def _larger(share: float, margin: float, first: str, second: str) -> str:
+    return first if share - margin > 0.5 else second if share + margin < 0.5 else "mixed"
+
+
+def _gains(share: float, margin: float) -> dict[str, Any]:
+    """Factors on tSNR, if this share of the variance stays and the rest grows with the signal."""
+    share = float(np.clip(share, 0, 1))
+    return {
+        "margin": margin,
+        "gain_at_twice_the_signal": (1 - 0.75 * share) ** -0.5,
+        "gain_at_most": (1 - share) ** -0.5 if 1 - share > 2 * margin else None,
+    }
+
+
+def record_two_runs(
+    study: Study, analyses: list[Analysis], regions: Regions, isfnr: float | None
+) -> None:
+    """From Greve's split of each region's mean variance, which the study already holds."""
+    for name, mask in regions.items():
+        found = _split(study, analyses, study.contents.regions[name], mask, isfnr)
+        entry = {"region": name, "run": 1, "series": analyses[0].run.suffix[1:], "limit": None}
+        study.contents.limits.append(entry | found)
+
+
+def _split(
+    study: Study,
+    analyses: list[Analysis],
+    parts: dict[str, Any],
+    mask: np.ndarray,
+    isfnr: float | None,
+) -> dict[str, Any]:
+    background = parts.get("background_variance", np.nan)
+    total = background + parts.get("signal_weighted_variance", np.nan)
+    if not total > 0:
+        return {"reason": "no variance"}
+    share = background / total
+    high, low = (region_mean(each.amplitude, mask) ** 2 for each in analyses)
+    dofs, weighted = [each.run.design.dof for each in analyses], max(1 - share, 0)
+    dim, spread = max(share, 0) + weighted * low / high, _VOXELS_PER_SAMPLE / mask.sum()
+    errors = [
+        dim * np.sqrt(2 / dofs[0] * (weighted**2 + spread)),
+        np.sqrt(2 / dofs[1] * ((weighted * low / high) ** 2 + dim**2 * spread)),
+    ]
+    margin = float(np.hypot(2 * np.linalg.norm(errors) * high / (high - low), 0.02))
+    if not -margin < share < 1 + margin:
+        return {"reason": "runs differ"}
+    limit = _larger(share, margin, "background", "signal-weighted")
+    if parts.get("near_noise_floor") and limit != "background":
+        return {"reason": "noise floor"}
+    found = {"limit": limit, "background_share": share} | _gains(share, margin)
+    if not _why_not(study, analyses[0]) and "thermal_variance" in parts:
+        found["thermal_share"] = thermal = min(parts["thermal_variance"] / total, share)
+        is_all = abs(parts["background_over_thermal"] - 1) < _SAME_BACKGROUND
+        if limit == "background" and (is_all or thermal - margin > 0.5):
+            found["limit"] = "thermal"
+    if limit == "signal-weighted":
+        sw_sfnr = parts["sw_sfnr"]
+        found |= (
+            _by_phantom(sw_sfnr, isfnr, dofs[0]) if isfnr else _by_pattern(sw_sfnr, analyses[0])
+        )
+    return found
+
+
+def _by_phantom(sw_sfnr: float, isfnr: float, dof: int) -> dict[str, Any]:
+    """The phantom's run is taken to be as long as this one."""
+    part, reach = (sw_sfnr / isfnr) ** 2, np.exp(2 * np.sqrt(4 / dof))
+    limit = "signal-weighted"
+    if part * reach < 0.5:
+        limit = "physiology"
+    elif 0.5 < part / reach <= 1:
+        limit = "scanner"
+    return {"limit": limit, "basis": "isfnr", "scanner_part": part}
+
+
+def _by_pattern(sw_sfnr: float, analysis: Analysis) -> dict[str, Any]:
+    """An unstable gain scales the whole object alike, while physiology differs between tissues."""
+    samples = bright_samples(analysis)
+    if samples.shape[1] < 30:
+        return {}
+    changes, dof = residuals(analysis, samples, _PATTERN_VOXELS), analysis.run.design.dof
+    others = (changes.sum(axis=1, keepdims=True) - changes) / (changes.shape[1] - 1)
+    shared = np.sum(changes * others, axis=0) / dof
+    part, (low, high) = max(shared.mean(), 0) * sw_sfnr**2, np.percentile(shared, [25, 75])
+    limit = "signal-weighted"
+    if part > 0.8 and low > 0.7 * high:
+        limit = "scanner"
+    elif part < 0.15 and sw_sfnr < _HIGHEST_HUMAN_SFNR:
+        limit = "physiology"
+    return {"limit": limit, "basis": "pattern", "shared_part": part}

@@ -1,0 +1,93 @@
+"""Runs at several signal levels in units of σ′₀, and the κ and λ of each voxel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rawsnr.engine.masks import Regions, union
+from rawsnr.engine.run_maps import Analysis, ratio
+from rawsnr.errors import require
+from rawsnr.models.fit import LEAST_SPREAD, has_levels
+from rawsnr.models.flip_angles import LOWEST_SNR
+from rawsnr.models.voxelwise import fit_lines, fit_voxels, low_snr_variance
+from rawsnr.stats.regions import region_mean
+from rawsnr.study.study import Study
+
+_MOST_CHANNELS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """(read, phase, slice, run), in units of σ′₀. The model is variance = κ² + λ² power."""
+
+    power: np.ndarray
+    variance: np.ndarray
+    floor: np.ndarray | None  # only at low SNR: what else the error of `variance` scales with
+    thermal: np.ndarray | None  # κ_true², for raw runs
+    signal: np.ndarray  # without magnitude bias
+
+
+def signal_levels(analyses: list[Analysis], n_channels: int, low_snr: bool) -> Levels:
+    unit = np.stack([each.apparent_sd(n_channels) ** 2 for each in analyses], axis=-1)
+
+    def stacked(name: str) -> np.ndarray:
+        return np.stack([each.raw[name] for each in analyses], axis=-1)
+
+    thermal = stacked("sd") ** 2 / unit if "sd" in analyses[0].raw else None
+    signal = np.stack([each.amplitude for each in analyses], axis=-1) / np.sqrt(unit)
+    if not low_snr:
+        return Levels(
+            stacked("mean") ** 2 / unit, stacked("variance") / unit, None, thermal, signal
+        )
+    names = ("mean_square", "square_variance", "floor", "floor_variance")
+    power, variance = low_snr_variance(*map(stacked, names))
+    floor = stacked("floor_variance") / (4 * power)
+    return Levels(power / unit, variance / unit, floor / unit, thermal, signal)
+
+
+def check_levels(study: Study, levels: Levels, regions: Regions, n_channels: int) -> None:
+    everywhere = union(regions)
+    signal = np.array([region_mean(each, everywhere) for each in np.moveaxis(levels.signal, 3, 0)])
+    names = ", ".join(run.name for run in study.runs)
+    require(
+        has_levels(signal),
+        f"{names} have a single signal level (SNR′₀ {signal.min():.3g} to {signal.max():.3g}), "
+        "which cannot separate κ from λ. Add a run at a clearly different flip angle.",
+    )
+    if levels.floor is not None:
+        return
+    remedy = "Hutton's fit then underestimates κ; --low-snr holds at any SNR."
+    if signal.min() < LOWEST_SNR:
+        study.warnings.append(
+            f"{study.runs[signal.argmin()].name} has an SNR′₀ of {signal.min():.0f}, under the "
+            f"paper's limit of {LOWEST_SNR:.0f}. {remedy}"
+        )
+    if n_channels > _MOST_CHANNELS:
+        study.warnings.append(
+            f"{n_channels} channels are more than the {_MOST_CHANNELS} that the paper tested, and "
+            f"raise the noise floor. {remedy}"
+        )
+
+
+def fit_maps(
+    levels: Levels, regions: Regions, pool: bool, paper: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """κ² and λ²; undefined where the signal does not change between runs, as in air."""
+    signal = levels.signal
+    varies = (signal.max(axis=-1) > LEAST_SPREAD * signal.min(axis=-1)) & (signal.max(axis=-1) > 3)
+    fits = np.full((2, *varies.shape), np.nan)
+
+    def fit(voxels: np.ndarray, pooled: np.ndarray | None) -> None:
+        power, variance = levels.power[voxels], levels.variance[voxels]
+        if pooled is None and levels.floor is None:
+            snr = np.sqrt(power)
+            fits[:, voxels] = fit_voxels(snr, ratio(snr, np.sqrt(variance)), paper=paper)
+        else:
+            floor = 0.0 if levels.floor is None else levels.floor[voxels]
+            chosen = None if pooled is None else pooled[voxels]
+            fits[:, voxels] = fit_lines(power, variance, chosen, floor)
+
+    fit(varies, union(regions) if pool else None)
+    for mask in regions.values() if pool and len(regions) > 1 else ():
+        fit(varies & mask, mask)
+    return fits[0], fits[1]

@@ -1,0 +1,1 @@
+"""Magnitude image runs and masks, in any format that nibabel reads."""

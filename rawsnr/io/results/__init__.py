@@ -1,0 +1,1 @@
+"""The files that rawsnr writes: maps, summaries, archives and BIDS datasets."""

@@ -1,0 +1,1 @@
+"""Tables, confounds and matrices in text files."""

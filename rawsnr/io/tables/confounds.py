@@ -1,0 +1,134 @@
+"""Nuisance regressors: FSL .par and design.mat, SPM rp_*.txt, fMRIPrep TSV, and spreadsheets."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from rawsnr.errors import require
+from rawsnr.io.detect import PathLike
+from rawsnr.io.tables.table import Row, Table, is_number, read_text, split_rows, without_comments
+
+_MISSING = {"n/a", "na", "nan", ""}
+_MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+
+
+def read_confounds(path: PathLike, warnings: list[str]) -> np.ndarray:
+    """(volume, regressor). A missing value takes its column's mean."""
+    text = read_text(path)
+    if header := re.search(r"(?m)^/Matrix\b", text):  # FSL's; its lines stay, for their numbers
+        text = "\n" * text.count("\n", 0, header.end()) + text[header.end() :]
+    unmarked = re.sub(r"(?m)^[ \t]*[#%].*$", "", text)
+    separator = _separator(unmarked if re.search(r"\d\s*$", unmarked) else text)
+    rows = without_comments(path, split_rows(text, separator), warnings, "#%")
+    require(
+        any(is_number(cell) for _, cells in rows for cell in cells),
+        f"{path} holds no confounds. Give one row of numbers per volume.",
+    )
+    names, rows = _body(path, rows)
+    wanted = _numeric_columns(path, names, rows, warnings)
+    if set(_MOTION) <= set(names) and "framewise_displacement" in names and len(names) > 40:
+        wanted = _MOTION
+        warnings.append(
+            f"{path} is a whole fMRIPrep table of {len(names)} alternatives; its six motion "
+            "parameters are used. For others, give a file with just those columns."
+        )
+    missing = np.array(
+        [[cells[names.index(n)].lower() in _MISSING for n in wanted] for _, cells in rows]
+    )
+    filled = [(line, ["0" if c.lower() in _MISSING else c for c in cells]) for line, cells in rows]
+    values = np.transpose(Table(str(path), names, filled, separator).numbers(*wanted))
+    return np.where(missing, values.sum(axis=0) / np.maximum((~missing).sum(axis=0), 1), values)
+
+
+def _is_text(cell: str) -> bool:
+    return cell.lower() not in _MISSING and not is_number(cell)
+
+
+def _separator(text: str) -> str:
+    """The separator is judged on the later rows, because titles follow no rule."""
+
+    def later(rows: list[Row]) -> list[list[str]]:
+        return [cells for _, cells in rows[len(rows) // 2 :][:20]]
+
+    def numbers(rows: list[Row]) -> int:
+        return sum(is_number(cell) for cells in later(rows) for cell in cells)
+
+    for separator in "\t;|":
+        rows = split_rows(text, separator) if separator in text else []
+        if numbers(rows) and np.median([len(cells) for cells in later(rows)]) > 1:
+            return separator
+    # Spaces win a tie: between them, a comma is a decimal mark.
+    return max(" ,", key=lambda separator: numbers(split_rows(text, separator)))
+
+
+def _body(path: PathLike, rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """Column names and the rows of values, without the titles above them."""
+    later = [cells for _, cells in rows[len(rows) // 2 :]]
+    width = Counter(map(len, later)).most_common(1)[0][0]
+    numeric = [
+        column
+        for column in range(width)
+        if 2 * sum(_is_text(cells[column]) for cells in later if column < len(cells)) < len(later)
+    ]
+
+    def is_values(cells: list[str]) -> bool:
+        """A row with a slip in it still counts, so that the slip is reported."""
+        own = [cells[column] for column in numeric if column < len(cells)]
+        texts, numbers = sum(map(_is_text, own)), sum(map(is_number, own))
+        return not texts or (numbers > texts and 2 * numbers > len(numeric))
+
+    def is_blank(cells: list[str]) -> bool:
+        return not any(cells[column] for column in numeric if column < len(cells))
+
+    first = next(
+        (i for i, (_, cells) in enumerate(rows) if is_values(cells) and not is_blank(cells)), 0
+    )
+    counted = [cell for cell in rows[first][1] if cell]
+    if len(counted) > 2 and counted == [str(number) for number in range(len(counted))]:
+        first += 1  # pandas names columns 0, 1, 2...
+    header = rows[first - 1][1] if first else []
+    names = header if len(header) == width else [""] * width
+    names = [
+        name if name and names.count(name) == 1 else f"column {number}"
+        for number, name in enumerate(names, 1)
+    ]
+    body = [(line, cells) for line, cells in rows[first:] if cells != header]
+    require(body, f"{path} holds no confounds. Give one row of numbers per volume.")
+    for line, cells in body:
+        require(
+            len(cells) >= width and not any(cells[width:]),
+            f"{path}, line {line}: {len(cells)} values where {width} are expected. Give "
+            "every row the same columns.",
+        )
+    require(
+        not 1 < len(header) < width - 1 or sum(map(_is_point_free, body)) < len(body),
+        f"{path}: {width} values under {len(header)} column names. If they hold decimal commas, "
+        "save the table with semicolons or tabs.",
+    )
+    return names, body
+
+
+def _is_point_free(row: Row) -> bool:
+    """Whether a row could be the halves of numbers that were split at their decimal commas."""
+    cells = row[1]
+    return all(cell.lstrip("-").isdigit() for cell in cells) and max(map(len, cells)) > 2
+
+
+def _numeric_columns(
+    path: PathLike, names: list[str], rows: list[Row], warnings: list[str]
+) -> list[str]:
+    wanted = []
+    for column, name in enumerate(names):
+        cells = [cells[column] for _, cells in rows]
+        # Numbers with a unit or a slip are no labels: they stay, and are reported.
+        if any(map(is_number, cells)) or all(
+            re.match(r"[-+]?\d*[.,]\d+ ?[^\d.]", c) for c in cells
+        ):
+            wanted.append(name)
+        elif 1 < len(set(cells)) < len(cells):  # file names and constants explain nothing
+            warnings.append(
+                f"{path}: {name} holds text, and is left out. To remove its effect, code it as "
+                "columns of 0 and 1."
+            )
+    return wanted

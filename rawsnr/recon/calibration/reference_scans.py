@@ -1,0 +1,51 @@
+"""The reference scans of a series: its single-band slices and its in-plane reference lines."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rawsnr.recon.epi.image_ghost import without_ghost
+from rawsnr.recon.fourier.readout import build_readout
+from rawsnr.recon.series import Series
+from rawsnr.recon.unfold.bands import Bands
+from rawsnr.recon.unfold.references import Reference
+from rawsnr.sampling.references import check_reference, is_interleaved, plan_reference
+
+
+def single_band(series: Series, bands: Bands | None) -> Series:
+    """A multiband series' reference as a series, with any shift taken out."""
+    plan = series.plan.single_band
+    assert plan is not None
+    shifts = [
+        bands.of_band(z // len(bands.groups)) * bands.in_single_band if bands else 0.0
+        for z in range(len(plan.excitations))
+    ]
+    return Series(series.scan, plan, choices=series.choices, shifts=shifts)
+
+
+def in_plane_references(series: Series, bands: Bands | None = None) -> list[Reference]:
+    """For each slice or slab; none if the series is not accelerated."""
+    scan, plan = series.scan, series.plan.single_band or series.plan
+    check_reference(scan, plan)
+    if plan.acceleration == 1:
+        return []
+    if is_interleaved(plan):
+        volumes = np.arange(plan.n_volumes) if series.counted is None else series.counted
+        return [
+            Reference(without_ghost(each, plan.example), volumes=volumes)
+            for each in series.plain_sources
+        ]
+    found = []
+    for z, excitation in enumerate(plan.excitations):
+        frames, sweeps, trains = plan_reference(scan, plan, excitation)
+        readout = build_readout(sweeps, series.readout.sign).shifted(excitation.offset_mm)
+        shift = (
+            float(bands.in_plane_shift) * (z // len(bands.groups) - bands.origin) if bands else 0.0
+        )
+        images = replace(series.plain_sources[0], frames=frames, readout=readout, shift=shift)
+        images = replace(images, ghost_known=False, drift=None, ghosts=None)
+        # Segments have the ghost of the run, and suit it best as long as the run keeps its own.
+        suits_run = trains is None or (series.fits_ghost and bands is None)
+        fits_ghost = series.choices.ghost == "fitted" and suits_run
+        found.append(Reference(images, trains, fits_ghost=fits_ghost))
+    return found

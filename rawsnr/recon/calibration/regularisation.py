@@ -1,0 +1,170 @@
+"""Try GRAPPA kernels on the run's own images, to choose their weight and to check their fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from rawsnr.noise.covariance import noise_covariance
+from rawsnr.noise.image import ImageNoise
+from rawsnr.recon.epi.image_ghost import one_slice
+from rawsnr.recon.series import Series, as_seen_by
+from rawsnr.recon.steps import Mixing
+from rawsnr.recon.unfold.budget import (
+    BUDGET,
+    COLUMNS,
+    CYCLING_BUDGET,
+    ROWS,
+    WEAKEST,
+    Change,
+    Probe,
+    strongest,
+)
+from rawsnr.recon.unfold.group import Group, GroupFit
+from rawsnr.recon.unfold.mismatch import Trial, raised
+from rawsnr.recon.unfold.unfolders import GrappaUnfolder, Unfolder
+from rawsnr.runtime.parallel import Workers
+from rawsnr.sampling.references import is_interleaved
+
+_PROBED_SLICES, _PROBED_VOLUMES = 3, 4
+_CHECKED_VOXELS = 16, 16  # of every slice
+_HIGH_MISMATCH = 0.05
+
+
+def spread(count: int, most: int) -> list[int]:
+    """At most `most` of `count` places, evenly spaced."""
+    return np.unique(
+        np.arange(1, most + 1) * count // (most + 1) if count > most else range(count)
+    ).tolist()
+
+
+def regularise(
+    series: Series, groups: list[Group], workers: Workers
+) -> tuple[float, dict[str, float | None], dict[int, Sequence[Unfolder]]]:
+    """The weight, the summary's figures on it, and the groups that were fitted to find it."""
+    plan, local = series.plan, replace(workers, executor=None, progress=None)
+    probed = spread(len(groups), 1 if plan.bands > 1 else _PROBED_SLICES)
+    fits = local.run("", [partial(GroupFit, groups[index]) for index in probed])
+    places = _places(series)
+
+    @cache
+    def solved(weight: float) -> list[list[GrappaUnfolder]]:
+        return local.run("", [partial(fit.grappa, weight) for fit in fits])
+
+    def unfolders(weight: float) -> list[GrappaUnfolder]:
+        return [each[place] for each in solved(weight) for place in places]
+
+    @cache
+    def trial(weight: float) -> Trial:
+        return Trial(unfolders(weight), probes, groups[0].whitener)
+
+    origins = [(index, place) for index in probed for place in places]
+    counts = COLUMNS, max(8, ROWS // len(origins))
+    n_volumes = 1 if plan.is_3d else _PROBED_VOLUMES
+    probes = [
+        _probe(series, groups[index], index, place, each, counts, n_volumes)
+        for (index, place), each in zip(origins, unfolders(WEAKEST), strict=True)
+    ]
+    change = Change(unfolders, probes, groups[0].whitener)
+    # The run's own mean fits it by construction, and a bias would cycle with its lines.
+    is_separate = not is_interleaved(plan)
+    weight, floor = series.choices.regularization, None
+    if weight is None:
+        budget = BUDGET if is_separate else min(BUDGET, CYCLING_BUDGET * change.noise)
+        weight = floor = strongest(change, budget)
+        if is_separate and not series.choices.trust_reference:
+            weight = raised(floor, change, trial, fits[0].unknowns_per_equation)
+    record = {
+        "image_change": change(weight),
+        "regularization_floor": floor,
+        "mismatch_at_floor": trial(floor).mismatch if is_separate and floor else None,
+        "mismatch": trial(weight).mismatch if is_separate else None,
+        "sampled_g": trial(weight).g,
+    }
+    return weight, record, dict(zip(probed, solved(weight), strict=True))
+
+
+def check_fit(
+    series: Series,
+    groups: list[Group],
+    fitted: Mapping[int, Sequence[Unfolder]],
+    members: Sequence[Sequence[int]],
+    mismatch: float,
+    warnings: list[str],
+) -> None:
+    """Warn if the kernels do not fit the run. `members` are the slices of each group.
+
+    `mismatch` is that of the probed slices. In 2D EPI it says little of the others.
+    """
+    plan = series.plan
+    if mismatch <= _HIGH_MISMATCH and (plan.is_3d or not plan.is_epi):
+        return
+    slices, unfolders, probes = [], [], []
+    for index, group in enumerate(groups):
+        for place in _places(series):
+            unfolder = fitted[index][place]
+            assert isinstance(unfolder, GrappaUnfolder)
+            slices.append(place if plan.is_3d else members[index][place])
+            unfolders.append(unfolder)
+            probes.append(_probe(series, group, index, place, unfolder, _CHECKED_VOXELS, 1))
+    by_slice = Trial(unfolders, probes, groups[0].whitener).clear_mismatches
+    if count := np.sum(by_slice > _HIGH_MISMATCH):
+        warnings.append(
+            f"{series.name}: its reference does not fit the run, so the images hold aliasing. The "
+            f"mismatch is {by_slice.max():.0%} in slice {slices[by_slice.argmax()] + 1}, and over "
+            f"{_HIGH_MISMATCH:.0%} in {count} of the {len(slices)} slices checked. Usual causes "
+            "are motion since the reference, a reference with another distortion or ghost, and "
+            "more acceleration than the coil allows."
+        )
+
+
+def _places(series: Series) -> Sequence[int]:
+    """The slices of a group that are probed: every band, or a few of a slab."""
+    plan = series.plan
+    return spread(plan.grid.shape[2], _PROBED_SLICES) if plan.is_3d else range(plan.bands)
+
+
+def _probe(
+    series: Series,
+    group: Group,
+    index: int,
+    place: int,
+    unfolder: GrappaUnfolder,
+    counts: tuple[int, int],
+    n_volumes: int,
+) -> Probe:
+    """Some voxels of the run's first volumes, for slice `place` of the group at `index`."""
+    plan, source, mixing = series.plan, as_seen_by(group.images, unfolder), Mixing(group.mixing)
+    counted = np.arange(plan.n_volumes) if series.counted is None else series.counted
+    along_z = series.along_z[place] if plan.is_3d else None
+    volumes = counted[:n_volumes]
+    images = np.array([one_slice(source, int(volume), along_z) for volume in volumes])
+    unfiltered = (
+        replace(series, choices=replace(series.choices, filter=None))
+        if series.choices.filter
+        else series
+    )
+    noise = mixing.noise(
+        unfiltered.source_noise(index, source.split) or _guessed_noise(series, group, source.split)
+    )
+    covariance = np.kron(np.diag(noise.shares), noise.covariance)
+    return Probe.of(
+        unfolder, mixing.apply(images), covariance, noise.gain[:: plan.phase_axis.size], counts
+    )
+
+
+def _guessed_noise(series: Series, group: Group, split: bool) -> ImageNoise:
+    """Without a noise scan: the darkest columns of the outer rows stand in for one."""
+    plan = series.plan
+    ((rows, lines),) = group.images.hybrid(plan.example)
+    outer = lines[np.abs(rows) >= np.median(np.abs(rows))].astype(complex)
+    inner = np.sum(np.abs(lines[np.abs(rows) < np.median(np.abs(rows))]) ** 2, axis=(0, 2))
+    covariance = noise_covariance(
+        outer[:, np.argsort(inner)[: max(2, len(inner) // 6)]].swapaxes(1, 2)
+    )
+    filled = (
+        len(rows) * len(plan.partitions) / (plan.phase_axis.period * plan.partition_axis.period)
+    )
+    gain = np.full(len(inner) * plan.phase_axis.size, filled / plan.n_averages)
+    return ImageNoise(covariance, gain, shares=(0.5, 0.5) if split else (1.0,))

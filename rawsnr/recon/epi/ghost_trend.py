@@ -1,0 +1,29 @@
+"""The ghost of a multiband group over time.
+
+Its navigators weigh the bands' ghosts by their signals. Taken volume by volume, they would spread
+a change in one slice over all the others, so only their slow trend is followed.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rawsnr.recon.fourier.images import FourierImages
+
+_VOLUMES_PER_DEGREE, _MOST_DEGREE, _MOST_READ = 20, 2, 64
+
+
+def with_ghost_trend(images: FourierImages, counted: np.ndarray, example: int) -> FourierImages:
+    frames = images.frames
+    if not (frames.is_epi and frames.has_navigators):
+        return images
+    first = images.ghost_turn(example) / images.readout.turn
+    change = np.zeros((images.n_volumes, len(first)))
+    if degree := min(len(counted) // _VOLUMES_PER_DEGREE, _MOST_DEGREE):
+        read = np.unique(counted[np.linspace(0, len(counted) - 1, _MOST_READ).astype(int)])
+        turns = np.array([images.ghost_turn(volume) for volume in read]) / images.readout.turn
+        terms = np.vander(np.arange(images.n_volumes) / images.n_volumes, degree + 1)
+        change = terms @ (np.linalg.pinv(terms[read]) @ np.angle(turns / first))
+    ghosts = (first * np.exp(1j * (change - change[example]))).astype(np.complex64)
+    unguided = replace(frames, navigator_spans=0 * frames.navigator_spans)
+    return replace(images, frames=unguided, ghosts=ghosts)

@@ -1,0 +1,150 @@
+"""The channel images of one excitation, frame by frame."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rawsnr.errors import RawSnrError, require
+from rawsnr.recon.epi.shots import shot_offsets
+from rawsnr.recon.fourier.readout import Readout
+from rawsnr.recon.fourier.transforms import FrameTransform, LineTransform
+from rawsnr.runtime.parallel import stop_if_cancelled
+from rawsnr.sampling.axes import Axis
+from rawsnr.sampling.frames import Frames
+from rawsnr.scan.stores import Block, LineStore
+
+# Squares of larger values overflow single precision; scanners write values near 1e-3.
+_LARGEST_VALUE = 1e15
+
+
+@dataclass(frozen=True, eq=False)
+class FourierImages:
+    """A picklable recipe for the zero-filled images of a slice, or of a slab's partitions."""
+
+    name: str  # for messages
+    store: LineStore
+    frames: Frames
+    readout: Readout
+    phase_axis: Axis
+    n_channels: int
+    ghost_known: bool = False  # and corrected in the readout
+    shift: float = 0.0  # a multiband shift to take out, in cycles per row
+    split: bool = False  # each voxel holds the channels of the forward lines, then of the reversed
+    drift: np.ndarray | None = None  # a phase to take out of each image line
+    ghosts: np.ndarray | None = None  # (volume, x): `ghost_turn`, in place of the navigators'
+
+    @property
+    def n_values(self) -> int:
+        return self.n_channels * (1 + self.split)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.readout.axis.size, self.phase_axis.size
+
+    @property
+    def n_volumes(self) -> int:
+        return len(self.frames.spans)
+
+    def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
+        """Images as (voxel, channel), of each partition in turn. Each is valid until the next."""
+        transform = FrameTransform(self.reader(), self.phase_axis, self.split)
+        _, n_averages, n_partitions, _ = self.frames.spans.shape
+        for volume in numbers:
+            factors = self.factors(volume)
+            for partition in range(n_partitions):
+                stop_if_cancelled()
+                image = transform.run((volume, 0, partition), factors)
+                image = image.copy() if n_averages > 1 else image
+                for average in range(1, n_averages):
+                    if np.ptp(self.frames.spans[volume, average, partition]):
+                        image += transform.run((volume, average, partition), factors)
+                # Every sample reaches every voxel of its channel, so one voxel tells.
+                self.require_sound(image[0], volume)
+                yield image
+
+    def require_sound(self, values: np.ndarray, volume: int) -> None:
+        if not np.vdot(values, values).real < _LARGEST_VALUE**2:
+            raise RawSnrError(
+                f"{self.name}: volume {volume + 1} holds non-finite (NaN or infinite) or absurd "
+                "samples. The file is damaged; export it again."
+            )
+
+    def factors(self, volume: int) -> np.ndarray:
+        """What each line of a volume is multiplied by."""
+        return self.turns(volume) * self.frames.entries["weight"][self.frames.volume(volume)]
+
+    def turns(self, volume: int) -> np.ndarray:
+        """The phases that align a volume's shots, and take out its shift and its drift."""
+        own, shots = self.frames.volume(volume), self.frames.shots
+        is_segmented = shots is not None and shots.per_volume > 1
+        if not (is_segmented or self.shift or self.drift is not None):
+            return np.ones(own.stop - own.start, np.complex64)
+        angles = 2 * np.pi * self.shift * self.frames.entries["row"][own]
+        if shots is not None and is_segmented:
+            phase, rate = self.shot_offsets(volume)
+            angles += phase + rate * shots.delay[own]
+        return np.exp(-1j * (angles if self.drift is None else angles + self.drift[own])).astype(
+            np.complex64
+        )
+
+    def shot_offsets(self, volume: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each line of a volume, its shot's phase and rate beside those of the other shots."""
+        shots = self.frames.shots
+        assert shots is not None
+        numbers, of_line = np.unique(shots.of_line[self.frames.volume(volume)], return_inverse=True)
+        places = shots.navigators[numbers]
+        with np.errstate(all="ignore"):
+            phase, rate = shot_offsets(
+                self._lines(places.ravel(), 0, volume).reshape(*places.shape, -1)
+            )
+        return phase[of_line], rate[of_line]
+
+    def hybrid(
+        self, volume: int = 0, reach: float = np.inf, partitions: Iterable[int] = (0,)
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each partition, its rows near the centre, and those lines as (row, x, channel)."""
+        turns, start, found = self.turns(volume), self.frames.volume(volume).start, []
+        for partition in partitions:
+            places, count = self.frames.places((volume, 0, partition))
+            near = places[:count][np.abs(self.frames.entries["row"][places[:count]]) <= reach]
+            lines = (
+                self._lines(np.r_[near, places[count:]], len(places) - count, volume)
+                if len(near)
+                else np.zeros((0, self.shape[0], self.n_channels))
+            )
+            require(
+                np.abs(lines).max(initial=0) < _LARGEST_VALUE,
+                f"{self.name}: lines that calibrate it hold non-finite (NaN or infinite) or absurd "
+                "samples. The file is damaged; export it again.",
+            )
+            found.append(
+                (self.frames.entries["row"][near], lines * turns[near - start, None, None])
+            )
+        return found
+
+    def signs(self, volume: int) -> np.ndarray:
+        """For the lines of a volume's first frame: 1 if forward, −1 if reversed."""
+        sweeps = self.frames.entries["sweep"][slice(*self.frames.spans[volume, 0, 0])]
+        return np.where(sweeps % 2, -1, 1)
+
+    def ghost_turn(self, volume: int) -> np.ndarray:
+        """The phase along x that ghost correction gives forward lines, and takes from reversed."""
+        if self.ghosts is not None:
+            return self.ghosts[volume] * self.readout.turn
+        places, count = self.frames.places((volume, 0, 0))
+        reader = self.reader()
+        reader.read(places[count - 1 :], 1, volume)
+        return reader.phase[0] / self.readout.phase[0] * self.readout.turn
+
+    def _lines(self, places: np.ndarray, n_navigators: int, volume: int) -> np.ndarray:
+        reader, count = self.reader(), len(places) - n_navigators
+        reader.read(places, count, volume)
+        return np.ascontiguousarray(reader.lines(0, count).swapaxes(0, 1))
+
+    def reader(self) -> LineTransform:
+        return LineTransform(self.fetch, self.frames, self.readout, self.n_channels, self.ghosts)
+
+    def fetch(self, lines: np.ndarray, reuse: Block | None) -> Block:
+        shape = self.n_channels, self.readout.n_samples
+        return self.store.fetch(lines["offset"], lines["corrected"], shape, reuse)

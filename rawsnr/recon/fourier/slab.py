@@ -1,0 +1,52 @@
+"""3D scans: after the partition transform, on disk, each slice is read like a 2D one."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rawsnr.recon.fourier.images import FourierImages
+from rawsnr.runtime.parallel import Workers, stop_if_cancelled
+from rawsnr.runtime.scratch import Scratch
+
+_CHUNK_VALUES = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class StagedImages:
+    scratch: Scratch  # (volume, partition or slice, voxel × channel)
+    index: int
+    shape: tuple[int, int]
+    n_values: int
+
+    @property
+    def n_volumes(self) -> int:
+        return self.scratch.shape[0]
+
+    def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
+        for volume in numbers:
+            stop_if_cancelled()
+            yield self.scratch.read((volume, self.index)).reshape(-1, self.n_values)
+
+
+def stage_slab(slab: FourierImages, transform: np.ndarray, workers: Workers) -> list[StagedImages]:
+    """The slices of a slab, given its (slice, partition) transform."""
+    n_values = slab.shape[0] * slab.shape[1] * slab.n_channels
+    scratch = Scratch((slab.n_volumes, max(transform.shape), n_values), np.complex64)
+    matrix = transform.astype(np.complex64)
+    tasks = [partial(_stage, slab, matrix, scratch, volume) for volume in range(slab.n_volumes)]
+    workers.run("Partition transform", tasks, 48 * n_values + 24 * _CHUNK_VALUES)
+    return [StagedImages(scratch, z, slab.shape, slab.n_channels) for z in range(len(transform))]
+
+
+def _stage(slab: FourierImages, transform: np.ndarray, scratch: Scratch, volume: int) -> None:
+    n_partitions, n_values = transform.shape[1], scratch.shape[2]
+    for partition, image in enumerate(slab.volumes([volume])):
+        scratch.write((volume, partition), image)
+    step = _CHUNK_VALUES // scratch.shape[1]
+    for first in range(0, n_values, step):
+        size = (min(step, n_values - first),)
+        pieces = np.stack([scratch.read((volume, p, first), size) for p in range(n_partitions)])
+        for index, piece in enumerate(transform @ pieces):
+            scratch.write((volume, index, first), piece)

@@ -1,0 +1,123 @@
+"""The Fourier kernels with their buffers, for one thread."""
+
+from collections.abc import Callable
+from math import prod
+
+import numpy as np
+
+from rawsnr.recon.epi.navigator_ghost import ghost_phase
+from rawsnr.recon.fourier.kernels import transform_columns, transform_readout
+from rawsnr.recon.fourier.phase_encoding import PhaseEncoding, phase_encodings
+from rawsnr.recon.fourier.readout import Readout
+from rawsnr.runtime.simd import FLOATS, aligned, padded
+from rawsnr.sampling.axes import Axis
+from rawsnr.sampling.frames import Frames
+from rawsnr.scan.stores import Block
+
+_MOST_OPERATORS = 64
+
+_Part = tuple[PhaseEncoding, np.ndarray, np.ndarray, np.ndarray]  # with hybrid, terms and image
+
+
+class LineTransform:
+    """Reads lines, and transforms them along the readout. It keeps its buffers."""
+
+    def __init__(
+        self,
+        fetch: Callable[[np.ndarray, Block | None], Block],
+        frames: Frames,
+        readout: Readout,
+        n_channels: int,
+        ghosts: np.ndarray | None,
+    ) -> None:
+        self.frames, self.readout, self.n_channels = frames, readout, n_channels
+        self._fetch, self._ghosts, self._packed = fetch, ghosts, tuple(readout.packed)
+        self._plain_phase = readout.phase.astype(np.complex64)
+        self._block: Block | None = None
+        self.width = padded(n_channels)
+        _, _, n_distances, used = readout.packed.waves.shape
+        self._work = aligned((2, used, self.width)), aligned((2, 2, n_distances, self.width))
+        self._alone_range: tuple[int, int] | None = None
+
+    def read(self, places: np.ndarray, n_image_lines: int, volume: int) -> np.ndarray:
+        """The entries at some places. Any that follow the image lines are their navigators."""
+        lines = self.frames.entries.take(places)
+        self._block = block = self._fetch(lines, self._block)
+        self._source = block.buffer, block.starts, block.stride, self.n_channels
+        self._sweeps, self.phase = lines["sweep"].astype(np.intp), self._plain_phase
+        if self._ghosts is not None:
+            self.phase = self.phase.copy()
+            self.phase[::2] *= self._ghosts[volume]
+            self.phase[1::2] *= self._ghosts[volume].conj()
+        if n_image_lines < len(lines):
+            navigators = self.lines(n_image_lines, len(lines))
+            self.phase = ghost_phase(navigators, self._sweeps[n_image_lines:], self.phase)
+        return lines
+
+    def lines(self, first: int, stop: int) -> np.ndarray:
+        """Each by itself, as (x, line, channel). Valid until the next call."""
+        if (first, stop) != self._alone_range:
+            pairs = np.column_stack([np.arange(first, stop), np.full(stop - first, -1)])
+            hybrid = aligned((self.readout.axis.size, 2, len(pairs), self.width))
+            self._alone_range = first, stop
+            self._alone = np.ones(stop, np.complex64), pairs, hybrid
+        factors, pairs, hybrid = self._alone
+        self.fill(factors, pairs, hybrid)
+        return hybrid.view(np.complex64)[:, 0, :, : self.n_channels]
+
+    def fill(self, factors: np.ndarray, pairs: np.ndarray, hybrid: np.ndarray) -> None:
+        transform_readout(
+            self._source,
+            self._packed,
+            self._sweeps,
+            self.phase,
+            factors,
+            pairs,
+            hybrid,
+            *self._work,
+        )
+
+
+class FrameTransform:
+    """Holds the buffers, and the phase encodings of the latest sets of rows."""
+
+    def __init__(self, reader: LineTransform, axis: Axis, split: bool) -> None:
+        self._reader, self._axis, self._split = reader, axis, split
+        self._operators: dict[bytes, list[_Part]] = {}
+        self._buffer = np.empty(0, np.float32)
+
+    def run(self, cell: tuple[int, int, int], factors: np.ndarray) -> np.ndarray:
+        frames = self._reader.frames
+        places, count = frames.places(cell)
+        lines = self._reader.read(places, count, cell[0])[:count]
+        start = places[0] - frames.volume(cell[0]).start
+        if (key := lines["row"].tobytes() + lines["sweep"].tobytes()) not in self._operators:
+            if len(self._operators) > _MOST_OPERATORS:
+                self._operators.clear()
+            self._operators[key] = self._prepare(lines)
+        for part, (encoding, hybrid, terms, image) in enumerate(self._operators[key]):
+            self._reader.fill(factors[start : start + count], encoding.pairs, hybrid)
+            transform_columns(hybrid, *encoding[1:], terms, image, part)
+        return image.view(np.complex64).reshape(prod(image.shape[:2]), -1)
+
+    def _prepare(self, lines: np.ndarray) -> list[_Part]:
+        readout, width = self._reader.readout, self._reader.width
+        encodings = phase_encodings(self._axis, readout.sign, lines, self._split)
+        hybrids = [(readout.axis.size, 2, len(each.pairs), width) for each in encodings]
+        image = readout.axis.size, self._axis.size, len(encodings), 2 * self._reader.n_channels
+        # A whole image column overwrites only columns of the hybrid that are done with. Sharing
+        # their memory saves a trip through the cache.
+        size = (sum if self._split else max)([prod(image), max(map(prod, hybrids))])
+        size = -(-size // FLOATS) * FLOATS
+        if len(self._buffer) < size:
+            self._buffer = aligned((size,))
+        shared = self._buffer[:size]
+        return [
+            (
+                encoding,
+                shared[-prod(hybrid) :].reshape(hybrid),
+                aligned((4, encoding.waves.shape[1], width)),
+                shared[: prod(image)].reshape(image),
+            )
+            for encoding, hybrid in zip(encodings, hybrids, strict=True)
+        ]

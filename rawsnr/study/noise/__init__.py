@@ -1,0 +1,1 @@
+"""Which noise serves a run, scaled to its lines and checked against them."""

@@ -1,0 +1,151 @@
+"""The BIDS fields that a raw run proves, or that the user has stated."""
+
+from typing import Any
+
+import numpy as np
+
+from rawsnr.errors import RawSnrError, require
+from rawsnr.sampling.frames import Frames
+from rawsnr.study.run import Run
+
+_SUPPLIED_BY = {
+    "EchoTime": "te=MS",
+    "FlipAngle": "flip_angle=DEGREES",
+    "PhaseEncodingDirection": "phase_encoding=j (or j-)",
+}
+# The fields that describe a time series, and not its reference or its no-RF volumes.
+UNEVEN_TIMING = "VolumeTiming", "FrameAcquisitionDuration", "AcquisitionDuration"
+_NOMINAL_FIELDS_T = np.array([0.55, 1.0, 1.5, 3.0, 4.0, 4.7, 5.0, 7.0, 9.4, 10.5, 11.7])
+
+
+def sidecar(run: Run, volumes: np.ndarray | None, warnings: list[str]) -> dict[str, Any]:
+    """The fields of a time series of these volumes, or without them, of a field map."""
+    plan, header = run.series.plan, run.series.scan.header
+    in_plane, out_of_plane = plan.lattice.rows, plan.lattice.partitions
+    # One CAIPIRINHA lattice has several pairs of factors, and the protocol's is the known one.
+    if plan.is_3d and np.prod(header.acceleration) == plan.acceleration:
+        in_plane, out_of_plane = header.acceleration
+    wanted = {
+        "EchoTime": plan.te_ms and plan.te_ms / 1e3,
+        "FlipAngle": plan.flip_angle or None,
+        "DwellTime": plan.dwell_us / 1e6 if plan.dwell_us > 0 else None,
+        "MRAcquisitionType": "3D" if plan.is_3d else "2D",
+        "ParallelReductionFactorInPlane": in_plane,
+    } | (_of_epi(run) if plan.has_echo_trains else {})
+    if volumes is None:
+        _require_field_map(run, wanted)
+        wanted.pop("SliceTiming", None)
+        timing = {"RepetitionTime": run.grid.tr_s}
+    else:
+        require(
+            plan.te_ms or "_echo-" not in run.suffix,
+            f"{run.name} does not state the time of each echo, which BIDS requires of a run with "
+            "several. State them all with --assume te=MS,MS, or use `rawsnr recon`.",
+        )
+        timing = _timing(run, volumes, wanted.get("SliceTiming") is not None)
+    if missing := [name for name, value in wanted.items() if value is None]:
+        options = " ".join(
+            f"--assume {_SUPPLIED_BY[key]}" for key in missing if key in _SUPPLIED_BY
+        )
+        remedies = [f"state them with {options}"] * bool(options)
+        if set(missing) - set(_SUPPLIED_BY):
+            remedies.append(f"add {'the others' if options else 'them'} from the protocol")
+        warnings.append(
+            f"{run.name} does not prove {', '.join(missing)}, which the sidecar leaves out. If a "
+            f"pipeline needs them, {', and '.join(remedies)}."
+        )
+    optional = {
+        "Manufacturer": "Siemens" if header.siemens else None,
+        "MagneticFieldStrength": _nominal_field(header.field_t),
+        "ParallelReductionFactorOutOfPlane": out_of_plane if plan.is_3d else None,
+        "MultibandAccelerationFactor": plan.bands if plan.bands > 1 else None,
+        "NumberOfVolumesDiscardedByUser": int(run.kept[0]) or None,
+    }
+    fields = timing | wanted | optional
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def _nominal_field(field_t: float | None) -> float | None:
+    """The strength that the magnet is sold as: Siemens' 3 T is 2.89 T."""
+    if not field_t or field_t < 0:
+        return None
+    nearest = float(_NOMINAL_FIELDS_T[np.abs(_NOMINAL_FIELDS_T - field_t).argmin()])
+    return nearest if abs(field_t / nearest - 1) < 0.05 else field_t
+
+
+def _require_field_map(run: Run, fields: dict[str, Any]) -> None:
+    require(
+        run.series.plan.has_echo_trains,
+        f"{run.name} is not EPI, and --fieldmap takes an EPI scan of reversed polarity. For a "
+        "field map from echoes, use `rawsnr recon --phase`.",
+    )
+    require(
+        fields["PhaseEncodingDirection"],
+        f"{run.name} does not prove its PhaseEncodingDirection, which a field map needs. State it "
+        "with --assume phase_encoding=j (or j-).",
+    )
+    require(
+        fields["TotalReadoutTime"],
+        f"{run.name} shows its echo spacing neither in its header nor in its time stamps, and a "
+        "field map needs it. Convert the scan again with its echo spacing.",
+    )
+
+
+def _timing(run: Run, volumes: np.ndarray, has_slice_times: bool) -> dict[str, Any]:
+    """`RepetitionTime`, or `VolumeTiming` for a sparse or gated run."""
+    plan, tr_s = run.series.plan, run.grid.tr_s
+    steps = np.diff(plan.excitations[0].ticks.astype(float))
+    if not tr_s:
+        cause = "no TR, and no time stamps of successive volumes"
+        if np.any(steps > 0):
+            cause = "no TR, and the unit of its time stamps is unknown"
+        raise RawSnrError(
+            f"{run.name} has {cause}. BIDS requires the time per volume. State it with "
+            "--assume tr=SECONDS, or use `rawsnr recon`."
+        )
+    onsets = plan.uneven_onsets(volumes)
+    if onsets is None:
+        return {"RepetitionTime": tr_s}
+    timing: dict[str, Any] = {"VolumeTiming": onsets.round(5)}
+    if not has_slice_times:
+        tick_s = plan.tick_s or tr_s / np.median(steps)
+        duration = round(min((plan.volume_ticks + 1) * tick_s, np.diff(onsets).min()), 5)
+        # BIDS 1.11 renamed this field.
+        timing |= {"FrameAcquisitionDuration": duration, "AcquisitionDuration": duration}
+    return timing
+
+
+def _has_descending_train(frames: Frames) -> bool:
+    """Whether the row falls twice running in any frame. A return for the next shot falls once."""
+    counts = np.diff(frames.spans).ravel()
+    lines, frame = frames.entries[: counts.sum()], np.repeat(np.arange(len(counts)), counts)
+    rows = lines["row"][np.lexsort((lines["offset"], frame))]
+    falls = (np.diff(rows) < 0) & (np.diff(frame) == 0)
+    return bool(np.any(falls[1:] & falls[:-1]))
+
+
+def _of_epi(run: Run) -> dict[str, Any]:
+    series, plan = run.series, run.series.plan
+    frames, axis, header = plan.excitations[0].frames, plan.phase_axis, series.scan.header
+    lines = frames.entries[frames.volume(0)]
+    steps = np.diff(lines["row"][np.argsort(lines["offset"], kind="stable")])
+    step = float(np.median(np.abs(steps)))
+    spacing = None
+    if plan.echo_spacing_s and step:
+        spacing = plan.echo_spacing_s / step * axis.period / axis.size
+    # A higher frequency moves the image up the axis if rows ascend. Where they descend, the
+    # sequence may have reversed its blips, or only its labels.
+    ascends = np.median(steps) > 0 and not any(
+        _has_descending_train(excitation.frames) for excitation in plan.excitations
+    )
+    is_proven = header.phase_polarity_known and ascends and header.format != "arrays"
+    fields: dict[str, Any] = {
+        "EffectiveEchoSpacing": spacing,
+        "TotalReadoutTime": spacing and spacing * (axis.size - 1),
+        "PhaseEncodingDirection": series.scan.facts.phase_encoding or ("j" if is_proven else None),
+    }
+    if not plan.is_3d and (frames.shots is None or frames.shots.per_volume == 1):
+        times = series.slice_times
+        fits = times is not None and times.max() < (run.grid.tr_s or 0)
+        fields["SliceTiming"] = np.round(times, 5) if fits and times is not None else None
+    return fields
