@@ -13,6 +13,7 @@ import rawsnr
 LAYERS = [
     "version",
     "errors",
+    "warning",
     "digits",
     "option",
     "grid",

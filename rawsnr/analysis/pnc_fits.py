@@ -10,6 +10,7 @@ from rawsnr.models.echo_time import fit_echo_times
 from rawsnr.models.fit import has_levels, region_point
 from rawsnr.models.points import fit_points
 from rawsnr.study.study import Study
+from rawsnr.warning import WarningKind
 
 GivenLambda = float | dict[str, float] | None
 
@@ -73,7 +74,9 @@ def fit_region(
         names = ", ".join(
             a.run.name for a, v in zip(analyses, lambda_squared, strict=True) if np.isnan(v)
         )
-        study.warnings.append(f"Region {name} has no direct α in {names}: {ONE_LEVEL}")
+        study.warnings.add(
+            WarningKind.NOT_COMPUTED, f"Region {name} has no direct α in {names}: {ONE_LEVEL}"
+        )
     summary["points"]["lambda"] = np.sqrt(lambda_squared)
     return summary, lambda_squared
 
@@ -95,8 +98,9 @@ def _by_echo_time(study: Study, te_ms: np.ndarray, snr: np.ndarray) -> list[np.n
     groups = [np.flatnonzero([key == wanted for key in keys]) for wanted in dict.fromkeys(keys)]
     nearly_one = len(groups) > 1 and te_ms.max() <= _NEARLY_ONE_TE * te_ms.min()
     if nearly_one and not all(has_levels(snr[members]) for members in groups):
-        study.warnings.append(
-            f"Echo times from {te_ms.min():g} to {te_ms.max():g} ms are fitted with one λ."
+        study.warnings.add(
+            WarningKind.METHOD_LIMIT,
+            f"Echo times from {te_ms.min():g} to {te_ms.max():g} ms are fitted with one λ.",
         )
         return [np.arange(len(keys))]
     return groups

@@ -12,6 +12,7 @@ from rawsnr.models.flip_angles import LOWEST_SNR
 from rawsnr.models.voxelwise import fit_lines, fit_voxels, low_snr_variance
 from rawsnr.stats.regions import region_mean
 from rawsnr.study.study import Study
+from rawsnr.warning import WarningKind
 
 _MOST_CHANNELS = 32
 
@@ -58,14 +59,16 @@ def check_levels(study: Study, levels: Levels, regions: Regions, n_channels: int
         return
     remedy = "Hutton's fit then underestimates κ; --low-snr holds at any SNR."
     if signal.min() < LOWEST_SNR:
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.KAPPA_TOO_LOW,
             f"{study.runs[signal.argmin()].name} has an SNR′₀ of {signal.min():.0f}, under the "
-            f"paper's limit of {LOWEST_SNR:.0f}. {remedy}"
+            f"paper's limit of {LOWEST_SNR:.0f}. {remedy}",
         )
     if n_channels > _MOST_CHANNELS:
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.KAPPA_TOO_LOW,
             f"{n_channels} channels are more than the {_MOST_CHANNELS} that the paper tested, and "
-            f"raise the noise floor. {remedy}"
+            f"raise the noise floor. {remedy}",
         )
 
 

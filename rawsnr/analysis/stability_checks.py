@@ -14,6 +14,7 @@ from rawsnr.stats.channels import channel_stability, channel_traces
 from rawsnr.stats.slice_statistics import SliceData
 from rawsnr.study.run import uneven_onsets
 from rawsnr.study.study import Study
+from rawsnr.warning import WarningKind
 
 
 def trace_channels(data: SliceData, thermal: Thermal | None) -> tuple[Maps, object]:
@@ -28,9 +29,10 @@ def fbirn_measures(
     middle, width = run.grid.shape[2] // 2, min(fbirn.REGION_WIDTH, *run.grid.shape[:2])
     square = fbirn.central_square(found[:, :, middle], width)
     if not found[:, :, middle][square].all():
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.METHOD_LIMIT,
             f"{run.name}: the {width}×{width} fBIRN region reaches beyond the object, so the fBIRN "
-            "measures cannot be compared with those of a large phantom."
+            "measures cannot be compared with those of a large phantom.",
         )
     planes = [series.read((row, middle)).T[square] for row in range(run.design.n_volumes)]
     defined = np.isfinite(high.raw["mean"])
@@ -45,14 +47,16 @@ def fbirn_measures(
         | fbirn.ghost_measures(high.raw["mean"], found, phase_axis)
     )
     if run.grid.tr_s is None:
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.ASSUMED,
             f"{run.name} states no TR, so the spectrum is in cycles per volume. "
-            "--assume tr=SECONDS gives it in Hz."
+            "--assume tr=SECONDS gives it in Hz.",
         )
     if len(spiking := measures["spiking_volumes"]):
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.SPIKING_VOLUMES,
             f"{run.name}: the background spikes in volumes {', '.join(map(str, spiking[:10]))}"
-            f"{' and others' * (len(spiking) > 10)} (counted from 0)."
+            f"{' and others' * (len(spiking) > 10)} (counted from 0).",
         )
     return measures
 
@@ -61,9 +65,11 @@ def channel_measures(study: Study, high: Analysis) -> dict[str, Any]:
     labels = high.run.series.channel_labels
     measures = channel_stability(high.extras, high.run.design)
     own = measures["own_percent_fluctuation"]
-    study.warnings.extend(
-        f"{high.run.name}: {describe_channel(index, labels)} is unstable. Its gain fluctuates by "
-        f"{own[index]:.2g}%, against {np.median(own):.2g}% for the median channel."
-        for index in measures["unstable"]
-    )
+    for index in measures["unstable"]:
+        study.warnings.add(
+            WarningKind.UNSTABLE_CHANNEL,
+            f"{high.run.name}: {describe_channel(index, labels)} is unstable. Its gain "
+            f"fluctuates by {own[index]:.2g}%, against {np.median(own):.2g}% for the median "
+            "channel.",
+        )
     return {"labels": labels} | measures

@@ -16,6 +16,7 @@ from rawsnr.models.voxelwise import low_snr_variance
 from rawsnr.stats.fbirn import outside_object
 from rawsnr.stats.regions import region_mean
 from rawsnr.study.study import Study
+from rawsnr.warning import WarningKind
 
 _NOTABLE_DISAGREEMENT = 0.1
 
@@ -40,7 +41,10 @@ def record(
         entry = contents.regions[name]
         entry |= {"sfnr": _sfnr(mean, variance), "sw_sfnr": None, "bg_sfnr": None}
         if not variance > 0:
-            study.warnings.append(f"Region {name} has no variance over time, and so no SFNR.")
+            study.warnings.add(
+                WarningKind.NOT_COMPUTED,
+                f"Region {name} has no variance over time, and so no SFNR.",
+            )
             continue
         error = variance_error(high, mask, of_squares=False)
         entry["sfnr_interval"] = sfnr_intervals.of_total(mean, variance, error)
@@ -144,9 +148,10 @@ def _split(
     ):
         if not parts[key] > 0:
             state = "negative" if parts[key] <= 0 else "undefined, as the signal hardly differs"
-            study.warnings.append(
+            study.warnings.add(
+                WarningKind.NOT_COMPUTED,
                 f"Region {name}: the estimate of the {key.replace('_', ' ')} is {state}, so there "
-                f"is no {what}. {cause}."
+                f"is no {what}. {cause}.",
             )
     if np.isfinite(parts["signal_weighted_variance"]):
         errors = [variance_error(each, mask, method == "low-snr") for each in analyses]
@@ -168,10 +173,11 @@ def _check_floor(
     mistaken = 0.75 * low[1] * floor / low[0] ** 2 if low[0] > 0 else np.inf
     if mistaken > _NOTABLE_DISAGREEMENT * abs(parts["signal_weighted_variance"]):
         study.contents.regions[name]["near_noise_floor"] = True
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.SW_SFNR_TOO_LOW,
             f"Region {name}: the SNR of {dim.run.name} is too low for Greve's formulas, which then "
             "take the noise floor for instability and understate swSFNR. Give a no-RF run with "
-            "--noise."
+            "--noise.",
         )
 
 
@@ -190,10 +196,11 @@ def _cross_check(
         thermal = region_mean(high.raw["sd"] ** 2, mask) if "sd" in high.raw else apparent
         check |= {"thermal_variance": thermal, "background_over_thermal": background / thermal}
         if abs(background / thermal - 1) > _NOTABLE_DISAGREEMENT:
-            study.warnings.append(
+            study.warnings.add(
+                WarningKind.BACKGROUND_NOT_THERMAL,
                 f"Region {name}: the background variance is {background / thermal:.2f} times the "
                 "thermal one. In a person that can be physiology (α in `rawsnr pnc`); otherwise "
-                "look for spikes and interference, and check the noise scan."
+                "look for spikes and interference, and check the noise scan.",
             )
     return check
 
@@ -204,10 +211,11 @@ def _physiology(study: Study, name: str, parts: dict[str, Any], isfnr: float) ->
     weighted, background = parts["signal_weighted_variance"], parts["background_variance"]
     share = (parts["sw_sfnr"] / isfnr) ** 2
     if share >= 1:
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.NOT_COMPUTED,
             f"Region {name}: the estimate of the physiological variance is negative, since its "
             f"swSFNR of {with_interval(parts, 'sw_sfnr')} is above the scanner's iSFNR of "
-            f"{rounded(isfnr, 3)}. Check that the phantom scan is from this scanner and protocol."
+            f"{rounded(isfnr, 3)}. Check that the phantom scan is from this scanner and protocol.",
         )
         return {"p_sfnr": None}
     variances = {

@@ -19,6 +19,7 @@ from rawsnr.recon.series import Series
 from rawsnr.recon.slices import Slice
 from rawsnr.stats.design import Design
 from rawsnr.stats.slice_statistics import SliceData, SliceStatistics
+from rawsnr.warning import WarningKind, WarningLog
 
 Combine = PathLike | np.ndarray | Weights | Callable[[SliceStatistics], np.ndarray]
 Make = Callable[[SliceData, np.ndarray], Combiner]  # from a slice, and the voxels worth fitting
@@ -51,7 +52,7 @@ class Method:
         )
 
     def for_run(
-        self, series: Series, slices: list[Slice], design: Design, warnings: list[str]
+        self, series: Series, slices: list[Slice], design: Design, warnings: WarningLog
     ) -> list[Make]:
         """For each slice, a picklable function that makes its combiner."""
         self.check(series, design)
@@ -199,7 +200,7 @@ def _channel(wanted: str, series: Series) -> int:
     return names[wanted]
 
 
-def _matched(weights: Weights, name: str, series: Series, warnings: list[str]) -> np.ndarray:
+def _matched(weights: Weights, name: str, series: Series, warnings: WarningLog) -> np.ndarray:
     """The weights on the series' grid and in its channel order."""
     grid, values = series.plan.grid, weights.values
     shape = (*grid.shape, series.n_channels)
@@ -210,7 +211,10 @@ def _matched(weights: Weights, name: str, series: Series, warnings: list[str]) -
         f"{shape}, as read, phase, slice, channel. Use a run with the same grid and channels.",
     )
     if weights.affine is not None and not grid.matches(Grid(grid.shape, weights.affine)):
-        warnings.append(f"{name}: the weights were found at another position than {series.name}.")
+        warnings.add(
+            WarningKind.GEOMETRY,
+            f"{name}: the weights were found at another position than {series.name}.",
+        )
     order = channel_order(weights.labels, series.channel_labels, name, series.name)
     largest = np.abs(values).max()
     values = values if 1e-6 < largest < 1e6 or not largest else values / largest

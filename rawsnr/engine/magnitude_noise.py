@@ -16,6 +16,7 @@ from rawsnr.stats.design import Design
 from rawsnr.study.image_runs import require_magnitude
 from rawsnr.study.run import Run
 from rawsnr.study.study import Study
+from rawsnr.warning import WarningKind
 
 _MOST_CONTRAST = 30.0  # in power; GRAPPA's g-factor alone can give 10
 _SMOOTHING_VOXELS = (1.5, 1.5, 0)
@@ -47,9 +48,10 @@ def measure_floor(study: Study) -> dict[str, np.ndarray]:
     is_even = np.nansum(in_space) < 1.5 * np.nansum(by_slice(spread)) / image.n_volumes
     floor, variance = map(by_slice if is_even else smoothed, (power, spread))
     if not is_even:
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.NOISE_QUALITY,
             f"{image.name}: the noise is uneven, as after GRAPPA or an intensity filter. σ′₀ stays "
-            "one number per slice, so κ takes up that pattern."
+            "one number per slice, so κ takes up that pattern.",
         )
     _check_rounding(study, image, float(np.median(spread[used] / (4 * power[used]))))
     channels = study.options.channels
@@ -105,7 +107,8 @@ def _require_no_signal(study: Study, name: str, power: np.ndarray, spread: np.nd
 def _check_rounding(study: Study, image: ImageSeries, variance: float) -> None:
     step = image.step
     if step**2 / 12 > 0.02 * variance:
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.ROUNDED,
             f"{image.name} is stored as integers whose step ({step:.3g}) is not small beside the "
-            f"noise SD ({variance**0.5:.3g}). Rounding biases every variance; raise the scale."
+            f"noise SD ({variance**0.5:.3g}). Rounding biases every variance; raise the scale.",
         )

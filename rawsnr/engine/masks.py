@@ -12,6 +12,7 @@ from rawsnr.stats.regions import MaskImage, find_object
 from rawsnr.study.options import FileOrArray, listed, name_of
 from rawsnr.study.run import Run
 from rawsnr.study.study import Study
+from rawsnr.warning import WarningKind, WarningLog
 
 Regions = dict[str, np.ndarray]
 OBJECT = "object"
@@ -40,7 +41,9 @@ def given_regions(study: Study) -> list[Regions]:
             "--mask-threshold.",
         )
         if empty:
-            study.warnings.append(f"{image.source}: {', '.join(empty)} lie outside the scan.")
+            study.warnings.add(
+                WarningKind.LEFT_OUT, f"{image.source}: {', '.join(empty)} lie outside the scan."
+            )
         require(
             not set(found[0]) & set(by_grid[0]),
             f"Two masks are named {name}. Name them apart, as in --mask NAME=FILE.",
@@ -68,7 +71,7 @@ def _first_look(study: Study) -> tuple[Run, np.ndarray]:
 
 
 def _check_overlap(
-    image: MaskImage, mask: np.ndarray, run: Run, found: np.ndarray, warnings: list[str]
+    image: MaskImage, mask: np.ndarray, run: Run, found: np.ndarray, warnings: WarningLog
 ) -> None:
     """A mask from another space, session or subject lies partly in air."""
     from rawsnr.stats.fbirn import outside_object
@@ -79,10 +82,11 @@ def _check_overlap(
     is_generous = np.mean(mask[found]) > 0.95
     is_drawn_in_air = np.mean(found[mask]) < 0.01 and image.placed_on(run.grid).matches(run.grid)
     if (in_air > _MOST_AIR or outside > _MOST_OUTSIDE) and not is_generous and not is_drawn_in_air:
-        warnings.append(
+        warnings.add(
+            WarningKind.MASK_MISSES_OBJECT,
             f"{image.source} has little overlap with the object in {run.name}: {outside:.0%} of "
             f"its {mask.sum()} voxels in the scan lie outside it, and count in the region's means. "
-            "If the mask is from another space or session, register it to this run."
+            "If the mask is from another space or session, register it to this run.",
         )
 
 

@@ -18,6 +18,7 @@ from rawsnr.recon.options import Reconstruction
 from rawsnr.stats.design import Design
 from rawsnr.study.run import Run
 from rawsnr.study.study import Study
+from rawsnr.warning import WarningLog
 
 _PREVIEW_VOLUMES = 4
 
@@ -39,7 +40,9 @@ def analyse(study: Study, wanted: Wanted | Callable[[Run], Wanted]) -> list[Anal
 def preview(study: Study, run: Run, n_volumes: int = _PREVIEW_VOLUMES) -> Analysis:
     """The root sum of squares of a raw run's first kept volumes."""
     brief = replace(run, design=Design.polynomial(run.design.volumes[:n_volumes], 0))
-    return stream(brief, BUILT_IN["rss"], Wanted(), study.options.workers, [], "Finding the object")
+    return stream(
+        brief, BUILT_IN["rss"], Wanted(), study.options.workers, WarningLog(), "Finding the object"
+    )
 
 
 def single_band_image(study: Study, run: Run) -> np.ndarray:
@@ -48,7 +51,7 @@ def single_band_image(study: Study, run: Run) -> np.ndarray:
     series = replace(
         single_band(run.series, bands), choices=Reconstruction(filter=study.options.filter)
     )
-    series = replace(series, calibration=calibrate(series, workers, [], bands))
+    series = replace(series, calibration=calibrate(series, workers, WarningLog(), bands))
     return preview(study, Run(series, Design.polynomial(np.arange(1), 0), run.number)).raw["mean"]
 
 

@@ -17,6 +17,7 @@ from rawsnr.runtime.parallel import stop_if_cancelled
 from rawsnr.stats import realign
 from rawsnr.study.run import Run
 from rawsnr.study.study import Study
+from rawsnr.warning import WarningKind
 
 COLUMNS = (
     *(f"shift_{axis}_mm" for axis in ("read", "phase", "slice")),
@@ -35,9 +36,10 @@ def estimate(study: Study, analysis: Analysis, reference: np.ndarray, home: Run)
         )
     elif not grid.matches(home.grid):
         reference = np.nan_to_num(analysis.volume(0))
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.GEOMETRY,
             f"{run.name} is realigned to its own first volume: without geometry, it cannot be "
-            f"placed on {home.name}."
+            f"placed on {home.name}.",
         )
     require(min(grid.shape[:2]) >= 8, f"{run.name} is too small to realign. Leave out --realign.")
     estimator = realign.MotionEstimator(reference, grid.voxel_mm)
@@ -50,9 +52,10 @@ def estimate(study: Study, analysis: Analysis, reference: np.ndarray, home: Run)
         estimator = realign.MotionEstimator(reference, grid.voxel_mm, in_plane=True)
         motion, lack = _follow(study, analysis, estimator, home), "too little steady structure"
     if not estimator.through_plane:
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.METHOD_LIMIT,
             f"{run.name} has {lack} to show motion through the plane. Only motion in the plane is "
-            "corrected."
+            "corrected.",
         )
     return motion
 
@@ -110,8 +113,9 @@ def apply(study: Study, analysis: Analysis, motion: np.ndarray, squares: bool) -
     assert series is not None
     lost = realign.leaves_stack(run.grid.shape, motion, voxel_mm)
     if lost.any():
-        study.warnings.append(
-            f"{run.name}: {lost.sum()} voxels move out of the acquired slices, and are undefined."
+        study.warnings.add(
+            WarningKind.LEFT_OUT,
+            f"{run.name}: {lost.sum()} voxels move out of the acquired slices, and are undefined.",
         )
     lost |= np.isnan(analysis.raw["mean"])
 

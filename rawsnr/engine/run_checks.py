@@ -7,6 +7,7 @@ from rawsnr.engine.unfolding_checks import check_unfolding
 from rawsnr.stats.magnitude import visible_motion_mm
 from rawsnr.stats.regions import find_object
 from rawsnr.study.study import Study
+from rawsnr.warning import WarningKind
 
 _LEAST_SD_RATIO = 0.9
 
@@ -16,28 +17,32 @@ def check_analysis(study: Study, analysis: Analysis) -> None:
     in_object = find_object(analysis.amplitude)
     inside = in_object & np.isfinite(raw["variance"])
     if not study.is_raw and not study.options.realign and np.isnan(raw["mean"]).any():
-        warnings.append(
+        warnings.add(
+            WarningKind.LEFT_OUT,
             f"{run.name}: {np.isnan(raw['mean']).sum()} voxels hold NaN or infinite values, and "
-            "are left out."
+            "are left out.",
         )
     if inside.any() and not study.options.realign:
         typical = float(np.median(raw["variance"][inside]))
         if moved := visible_motion_mm(analysis.traces, run.grid.voxel_mm, typical):
-            warnings.append(
+            warnings.add(
+                WarningKind.MOTION,
                 f"{run.name} shows motion of roughly {moved:.1f} mm, which counts as noise over "
-                "time. Add --realign."
+                "time. Add --realign.",
             )
     if study.is_raw:
         check_unfolding(study, analysis, in_object)
     if study.method.fits_time_series:
-        warnings.append(
+        warnings.add(
+            WarningKind.FITTED_WEIGHTS,
             f"{study.method.name} weights are fitted to these volumes, so their tSNR is "
-            "optimistic. `rawsnr weights` gives the held-out value."
+            "optimistic. `rawsnr weights` gives the held-out value.",
         )
     elif "sd" in raw and (problem := _too_quiet(analysis, inside)):
-        warnings.append(
+        warnings.add(
+            WarningKind.NOISE_SCALE,
             f"{run.name}: {problem}. Check that the noise is from the same coil and gain, and its "
-            "dwell time (--noise-dwell)."
+            "dwell time (--noise-dwell).",
         )
 
 

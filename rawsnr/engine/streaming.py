@@ -17,13 +17,14 @@ from rawsnr.runtime.scratch import Scratch
 from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.magnitude import MagnitudeStatistics
 from rawsnr.study.run import Run
+from rawsnr.warning import WarningLog
 
 # Squares of smaller values are lost in single precision; scanners write noise near 1e-6.
 _SMALLEST_PEAK = 1e-15
 
 
 def stream(
-    run: Run, method: Method, wanted: Wanted, workers: Workers, warnings: list[str], stage: str
+    run: Run, method: Method, wanted: Wanted, workers: Workers, warnings: WarningLog, stage: str
 ) -> Analysis:
     stored = run.kept if wanted.foreign else run.design.volumes
     shape = (len(stored), *run.grid.shape[::-1])
@@ -46,7 +47,7 @@ def _stream_raw(
     method: Method,
     wanted: Wanted,
     workers: Workers,
-    warnings: list[str],
+    warnings: WarningLog,
     stage: str,
     series: Scratch | None,
     stored: np.ndarray,

@@ -11,6 +11,7 @@ from rawsnr.recon.unfold.budget import in_object
 from rawsnr.recon.unfold.leakage import Band, leakage
 from rawsnr.runtime.parallel import Workers
 from rawsnr.study.study import Study
+from rawsnr.warning import WarningKind
 
 _HIGH_G, _HIGH_LEAKAGE = 3.0, 0.1  # medians in the object
 
@@ -26,10 +27,11 @@ def check_unfolding(study: Study, analysis: Analysis, inside: np.ndarray) -> Non
     if "gfactor" in raw:
         g, g_place = _median(raw["gfactor"][inside]), "in the object"
     if is_donor and g > _HIGH_G:
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.UNFOLDING,
             f"{run.name}: its g-factor is high, with a median of {g:.1f} {g_place}, so unfolding "
             f"costs {1 - 1 / g:.0%} of the SNR. Less acceleration, or a better reference, would "
-            "lower it."
+            "lower it.",
         )
     leaked, place = 0.0, "in the middle group"
     if "leakage" in raw:
@@ -37,10 +39,11 @@ def check_unfolding(study: Study, analysis: Analysis, inside: np.ndarray) -> Non
     elif is_donor and series.plan.bands > 1 and not series.is_combined:
         leaked = _sampled_leakage(series, int(run.design.volumes[0]), study.options.workers)
     if leaked > _HIGH_LEAKAGE:
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.SLICE_LEAKAGE,
             f"{run.name}: its leakage is high, with a median of {leaked:.0%} {place}. That share "
             "of a change in one voxel shows in the other slices of its group, where it can pass "
-            "for activation. Fewer bands would lower it."
+            "for activation. Fewer bands would lower it.",
         )
 
 

@@ -11,6 +11,7 @@ from rawsnr.io.detect import PathLike, raw_kind, reading
 from rawsnr.scan.facts import Assume, Facts
 from rawsnr.scan.lines import image_lines, noise_lines
 from rawsnr.scan.model import Scan, with_facts
+from rawsnr.warning import WarningKind, WarningLog
 
 UNDER_WAY: dict[str, Callable[[], Any]] = {}  # by path: waits for an index begun elsewhere
 Sequences = PathLike | Sequence[PathLike] | None
@@ -87,13 +88,14 @@ def _choose(path: Path, scans: dict[str, Scan], wanted: str | int | None) -> Sca
         for name, scan in scans.items()
         if len(image_lines(scan.lines)) and not scan.header.prescan
     ]
-    warnings, space = [], ""
+    warnings, space = WarningLog(), ""
     if wanted is None:
         chosen = (imaging or names)[-1]
         if len(imaging) > 1:
-            warnings.append(
+            warnings.add(
+                WarningKind.LEFT_OUT,
                 f"{path} holds several measurements with image lines ({', '.join(imaging)}); "
-                f"{chosen} is used. --measurement chooses another."
+                f"{chosen} is used. --measurement chooses another.",
             )
     else:
         numbered = {str(number): name for number, name in enumerate(names, 1)}
@@ -105,9 +107,10 @@ def _choose(path: Path, scans: dict[str, Scan], wanted: str | int | None) -> Sca
         chosen, space = found
     scan = scans[chosen].alternatives.get(space, scans[chosen])
     if spaces := list(scan.alternatives):
-        warnings.append(
+        warnings.add(
+            WarningKind.LEFT_OUT,
             f"{path} has images in {len(spaces)} encoding spaces, and the first is used. For "
-            f"another, give --measurement {chosen}:{spaces[1]}."
+            f"another, give --measurement {chosen}:{spaces[1]}.",
         )
     # Unless the header says otherwise, the scanner depends on the nearest earlier measurement.
     position = names.index(chosen)
@@ -117,4 +120,6 @@ def _choose(path: Path, scans: dict[str, Scan], wanted: str | int | None) -> Sca
     companions = named or [
         other for other in with_noise if other.header.prescan or not len(image_lines(other.lines))
     ]
-    return replace(scan, companions=(*companions,), warnings=(*scan.warnings, *warnings))
+    return replace(
+        scan, companions=(*companions,), warning_records=(*scan.warning_records, *warnings)
+    )

@@ -6,6 +6,7 @@ import numpy as np
 
 from rawsnr.noise.covariance import correlation
 from rawsnr.noise.spectrum import pooled
+from rawsnr.warning import WarningKind, WarningLog
 
 _DEAD_SD = 0.1
 # Sound elements of one array differ by up to twofold in SD.
@@ -29,26 +30,29 @@ def describe_channel(index: int, labels: Sequence[str]) -> str:
     return f"channel {index}" + (f" ({labels[index]})" if labels else "")
 
 
-def channel_faults(covariance: np.ndarray, labels: Sequence[str]) -> tuple[list[int], list[str]]:
-    """The dead channels, and a message for every dead, loud or duplicated one."""
+def channel_faults(
+    covariance: np.ndarray, labels: Sequence[str], source: str, warnings: WarningLog
+) -> list[int]:
+    """Warn of every dead, loud or duplicated channel in `source`, and return the dead ones."""
     sd = np.sqrt(covariance.diagonal().real)
     # Each is compared with the others, since in a small array it would move the median itself.
     live = np.flatnonzero(sd > 0)
     usual = [np.median(sd[live[live != c]] if len(live) > 2 else sd[live]) for c in range(len(sd))]
     relative = sd / usual
     dead = np.flatnonzero(relative < _DEAD_SD).tolist()
-    messages = [
-        f"{describe_channel(index, labels)} "
-        f"{'is very noisy' if relative[index] > 1 else 'looks dead'}: "
-        f"its noise SD is {relative[index]:.2g} times the median"
-        for index in np.flatnonzero((relative < 1 / _LOUD_SD) | (relative > _LOUD_SD)).tolist()
-    ]
+    for index in np.flatnonzero((relative < 1 / _LOUD_SD) | (relative > _LOUD_SD)).tolist():
+        is_loud = relative[index] > 1
+        warnings.add(
+            WarningKind.NOISY_CHANNEL if is_loud else WarningKind.DEAD_CHANNEL,
+            f"{source}: {describe_channel(index, labels)} "
+            f"{'is very noisy' if is_loud else 'looks dead'}: "
+            f"its noise SD is {relative[index]:.2g} times the median.",
+        )
     twins = np.argwhere(np.triu(np.abs(correlation(covariance)), 1) > _DUPLICATE_CORRELATION)
-    messages += [
-        f"{describe_channel(second, labels)} duplicates {describe_channel(first, labels)}"
-        for first, second in twins[:8].tolist()
-    ]
-    return dead, messages
+    for first, second in twins[:8].tolist():
+        copy, original = describe_channel(second, labels), describe_channel(first, labels)
+        warnings.add(WarningKind.NOISE_QUALITY, f"{source}: {copy} duplicates {original}.")
+    return dead
 
 
 def interference(spectrum: np.ndarray, bin_error: float, n_lines: int) -> np.ndarray:

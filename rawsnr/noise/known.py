@@ -14,6 +14,7 @@ from rawsnr.noise.measure import NoiseMeasurement
 from rawsnr.noise.model import EXACT, NoiseModel
 from rawsnr.noise.spectrum import stated_bandwidth, typical_filter
 from rawsnr.scan.header import Header
+from rawsnr.warning import WarningLog
 
 _MOST_BYTES = 2**25  # 512 channels as text
 _TEXT_PRECISION = 1e-3
@@ -63,7 +64,8 @@ def known_noise(
         f"{name} needs the dwell time at which it was measured. Give --noise-dwell in µs.",
     )
     covariance = (matrix.astype(complex) + matrix.conj().T) / 2
-    dead, faults = channel_faults(covariance, ())
+    warnings = WarningLog()
+    dead = channel_faults(covariance, (), name, warnings)
     bandwidth, origin = stated_bandwidth(header)
     model = NoiseModel(
         covariance=covariance,
@@ -76,6 +78,6 @@ def known_noise(
         source=name,
         dwell_origin="given by the user",
         bandwidth_origin=origin,
-        warnings=tuple(f"{name}: {fault}." for fault in faults),
+        warnings=tuple(warnings),
     )
     return NoiseMeasurement(model, dead_channels=tuple(dead))

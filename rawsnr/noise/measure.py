@@ -12,6 +12,7 @@ from rawsnr.noise.model import NoiseModel
 from rawsnr.noise.spectrum import pooled, power_spectrum
 from rawsnr.scan.lines import image_lines, most_common, noise_lines
 from rawsnr.scan.model import Scan
+from rawsnr.warning import WarningKind, WarningLog
 
 # 64 MB. With 32 channels that is 262,144 samples each, and an SD to 0.1%.
 _MOST_VALUES = 2**23
@@ -207,10 +208,13 @@ def _measure(scan: Scan, indices: np.ndarray, source: str, is_run: bool) -> Nois
         f"{source} holds signal or continual spikes: {spiking.sum()} of {len(spiking)} {unit} "
         "have peaks far above the noise. Use a scan with the transmitter voltage at zero.",
     )
-    messages = []
+    warnings = WarningLog()
     if spiking.any():
         samples = samples[~spiking]
-        messages.append(f"{spiking.sum()} of {len(spiking)} {unit} hold spikes, and are left out")
+        warnings.add(
+            WarningKind.LEFT_OUT,
+            f"{source}: {spiking.sum()} of {len(spiking)} {unit} hold spikes, and are left out.",
+        )
     n_samples = len(samples) * samples.shape[2]
     require(
         n_samples > n_channels,
@@ -220,8 +224,7 @@ def _measure(scan: Scan, indices: np.ndarray, source: str, is_run: bool) -> Nois
     covariance = noise_covariance(samples)
     require(covariance.real.max() > 1e-34, f"{source}: the noise is zero. Give a measured scan.")
     labels = scan.header.channel_labels if len(scan.header.channel_labels) == n_channels else ()
-    dead, faults = channel_faults(covariance, labels)
-    messages += faults
+    dead = channel_faults(covariance, labels, source, warnings)
     dwell_us = float(str(scan.lines["dwell_us"][indices[0]]))  # 3.1, not 3.0999999
     dwell_us = dwell_us if 0 < dwell_us < 1e5 else 0.0
     spectrum, bin_error = power_spectrum(samples, covariance)
@@ -230,15 +233,18 @@ def _measure(scan: Scan, indices: np.ndarray, source: str, is_run: bool) -> Nois
     khz = (peaks - len(spectrum) // 2) / len(spectrum) * 1000 / (dwell_us or np.nan)
     if len(peaks):
         listed = ", ".join(f"{frequency:.1f}" for frequency in khz[:5])
-        messages.append(
-            f"narrow-band interference at {listed} kHz from the centre frequency. It counts as "
-            "noise everywhere, although it shows in a few columns only"
+        warnings.add(
+            WarningKind.INTERFERENCE,
+            f"{source}: narrow-band interference at {listed} kHz from the centre frequency. It "
+            "counts as noise everywhere, although it shows in a few columns only.",
         )
     if (sd_error := 0.5 / np.sqrt(n_samples)) > _NOTABLE_SD_ERROR or n_samples < 100 * n_channels:
-        messages.append(
-            f"only {n_samples} noise samples. SNR₀ is uncertain by {sd_error:.1%}, and combines "
-            f"that whiten overstate it by about {n_channels / (n_samples - n_channels):.1%}. A "
-            "no-RF run, given with --noise, does better"
+        warnings.add(
+            WarningKind.FEW_NOISE_SAMPLES,
+            f"{source}: only {n_samples} noise samples. SNR₀ is uncertain by {sd_error:.1%}, and "
+            "combines that whiten overstate it by about "
+            f"{n_channels / (n_samples - n_channels):.1%}. A no-RF run, given with --noise, does "
+            "better.",
         )
     model = NoiseModel(
         covariance=covariance,
@@ -248,7 +254,7 @@ def _measure(scan: Scan, indices: np.ndarray, source: str, is_run: bool) -> Nois
         line_samples=line_samples,
         source=source,
         dwell_origin="the run's own readout" if is_run else scan.header.noise_dwell_origin,
-        warnings=tuple(f"{source}: {message}." for message in messages),
+        warnings=tuple(warnings),
         dwell_assumed=scan.header.noise_dwell_assumed and not is_run,
         **describe_band(spectrum, bin_error, scan.header, disturbed)._asdict(),
     )

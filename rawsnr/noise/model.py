@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
 from rawsnr.io.results.archive import read_archive
+from rawsnr.io.results.stored_warnings import kind_names_to_store, restored_warnings
 from rawsnr.noise.covariance import correlation, is_covariance, whitening_matrix
 from rawsnr.noise.spectrum import FREQUENCIES, typical_filter
 from rawsnr.noise.tilt import tilt_at, tilt_of_filter
+from rawsnr.warning import WarningRecord
 
 FORMAT = 1
 EXACT = 2**50  # the sample count of a covariance that was given
@@ -29,7 +32,7 @@ class NoiseModel:
     source: str
     dwell_origin: str
     bandwidth_origin: str
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[WarningRecord, ...] = ()
     dwell_assumed: bool = False
     tilt: np.ndarray | None = None  # a factor on the power at FREQUENCIES; None if it is symmetric
     estimate_uncertainty: float | None = None  # of SNR₀, if it was estimated from image lines
@@ -122,6 +125,8 @@ class NoiseModel:
         }
 
     def save(self, path: Path) -> None:
+        kinds = kind_names_to_store(self.warnings)
+        optional: dict[str, Any] = {"warning_kinds": np.array(kinds, str)} if kinds else {}
         np.savez(
             path,
             format=FORMAT,
@@ -137,7 +142,8 @@ class NoiseModel:
             line_samples=self.line_samples,
             dwell_origin=self.dwell_origin,
             bandwidth_origin=self.bandwidth_origin,
-            warnings=np.array(self.warnings, str),
+            warnings=np.array([warning.text for warning in self.warnings], str),
+            **optional,
         )
 
 
@@ -171,6 +177,8 @@ def load_noise(path: PathLike) -> NoiseModel:
             tilt = arrays["tilt"].astype(float).reshape(FREQUENCIES.shape)
         elif (tilt := tilt_of_filter(shape)) is not None:
             shape = np.where(np.abs(FREQUENCIES) < 0.25, 1, shape / tilt)
+        warning_texts = list(map(str, arrays["warnings"]))
+        warning_kinds = list(map(str, arrays.get("warning_kinds", ())))
         model = NoiseModel(
             covariance=arrays["covariance"].astype(complex),
             labels=tuple(map(str, arrays["labels"])),
@@ -184,7 +192,7 @@ def load_noise(path: PathLike) -> NoiseModel:
             source=str(path),
             dwell_origin=str(arrays["dwell_origin"]),
             bandwidth_origin=str(arrays["bandwidth_origin"]),
-            warnings=tuple(map(str, arrays["warnings"])),
+            warnings=tuple(restored_warnings(warning_texts, warning_kinds)),
             dwell_assumed="assumed" in str(arrays["dwell_origin"]),
         )
         valid = (

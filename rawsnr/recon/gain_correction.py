@@ -5,6 +5,7 @@ import numpy as np
 from rawsnr.errors import require
 from rawsnr.scan.lines import image_lines
 from rawsnr.scan.model import Scan
+from rawsnr.warning import WarningKind, WarningLog
 
 
 def check_factors(scan: Scan) -> None:
@@ -18,7 +19,7 @@ def check_factors(scan: Scan) -> None:
 
 
 def corrected_covariance(
-    scan: Scan, covariance: np.ndarray, bandwidth: float, warnings: list[str]
+    scan: Scan, covariance: np.ndarray, bandwidth: float, warnings: WarningLog
 ) -> np.ndarray:
     """Ψ₀ of the image lines after their correction.
 
@@ -32,10 +33,11 @@ def corrected_covariance(
     if not len(flagged):
         return covariance
     if gains is None:
-        warnings.append(
+        warnings.add(
+            WarningKind.NOISE_SCALE,
             f"{scan.name}: its lines are flagged for a raw-data correction whose factors are not "
             "in the file. Unless the noise was recorded at the same gain, SNR₀ is off by that "
-            "factor, typically 2. Use the TWIX file, or a no-RF run."
+            "factor, typically 2. Use the TWIX file, or a no-RF run.",
         )
         return covariance
     lines = scan.lines[flagged]
@@ -51,10 +53,11 @@ def corrected_covariance(
     level = bandwidth * min(part.mean() for part in np.array_split(passband, min(6, len(passband))))
     boost = float(np.mean(np.abs(gains) ** 2))
     raised = abs(np.log(max(level, 1e-9) / boost)) < abs(np.log(max(level, 1e-9)))
-    warnings.append(
+    warnings.add(
+        WarningKind.ASSUMED,
         f"{scan.name}: {len(flagged)} lines take raw-data correction factors. Their quietest band "
         f"then has {level:.2f} times the measured noise power, so the factors are taken to "
-        f"{'scale' if raised else 'restore'} the noise."
+        f"{'scale' if raised else 'restore'} the noise.",
     )
     share = raised * len(flagged) / len(imaging)
     return (1 - share) * covariance + share * covariance * np.outer(gains, gains.conj())

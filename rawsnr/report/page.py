@@ -9,6 +9,7 @@ from pathlib import Path
 import jinja2
 
 from rawsnr.digits import number
+from rawsnr.io.results.stored_warnings import restored_warnings
 from rawsnr.report.answer import answer
 from rawsnr.report.factors import provenance
 from rawsnr.report.maps import map_views
@@ -46,7 +47,8 @@ def write_report(material: Material, path: Path) -> None:
     parts = {
         "title": _TITLES[summary["command"]],
         "summary": summary,
-        "answer": summary.get("answer") or answer(summary, []),
+        "answer": summary.get("answer")
+        or answer(summary, [], restored_warnings(summary["warnings"])),
         "results": main_tables(summary),
         "pictures": _pictures(material),
         "courses": [time_plot(course, summary) for course in material.courses],

@@ -7,6 +7,7 @@ import numpy as np
 from rawsnr.errors import RawSnrError, require
 from rawsnr.scan.lines import COUNTERS, combined, image_lines, occurrences, ranks
 from rawsnr.scan.model import Scan
+from rawsnr.warning import WarningKind, WarningLog
 
 AVERAGES = ("auto", "mean", "volumes")
 REPEATS = (None, "echoes", "volumes")
@@ -67,7 +68,7 @@ class Assignment:
     volume: np.ndarray
 
 
-def assign(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) -> Assignment:
+def assign(scan: Scan, averages: str, repeats: str | None, warnings: WarningLog) -> Assignment:
     indices = usable_image_lines(scan)
     counters = {name: scan.lines[name][indices] for name in COUNTERS}
     _require_no_strays(scan, indices, counters)
@@ -86,9 +87,10 @@ def assign(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) 
         counters[name] = combined(counters[name], occurrence)
     volume, average = ranks(counters["repetition"]), ranks(counters["average"])
     if volume.max() < np.ptp(counters["repetition"]):
-        warnings.append(
+        warnings.add(
+            WarningKind.ASSUMED,
             f"{scan.name}: whole repetitions are missing between others. The rest are taken as "
-            "evenly spaced in time."
+            "evenly spaced in time.",
         )
     others = [values for name, values in counters.items() if name != "average"]
     if average.any() and (averages == "volumes" or occurrences(combined(*others)).any()):
@@ -96,14 +98,16 @@ def assign(scan: Scan, averages: str, repeats: str | None, warnings: list[str]) 
         count = average.max() + 1
         if averages == "volumes" or (averages == "auto" and is_epi and not volume.any()):
             volume = ranks(combined(volume, average))
-            warnings.append(
+            warnings.add(
+                WarningKind.ASSUMED,
                 f"{scan.name}: its {count} averages are taken as volumes of a time series. "
-                "--averages mean would average them."
+                "--averages mean would average them.",
             )
         else:
-            warnings.append(
+            warnings.add(
+                WarningKind.ASSUMED,
                 f"{scan.name}: its {count} averages are averaged as complex data, and the SNR is "
-                "that of their mean. --averages volumes would keep them as a time series."
+                "that of their mean. --averages volumes would keep them as a time series.",
             )
     series = {name: counters[name] for name in ("echo", "set", "phase")}
     if (n_turns := scan.header.contrasts_in_turn) > 1:
@@ -168,7 +172,7 @@ def _require_no_doubles(
 
 
 def _in_whole_phases(
-    scan: Scan, counters: dict[str, np.ndarray], warnings: list[str]
+    scan: Scan, counters: dict[str, np.ndarray], warnings: WarningLog
 ) -> np.ndarray:
     """Which lines are in cardiac phases that every beat reached."""
     phase = counters["phase"]
@@ -177,9 +181,10 @@ def _in_whole_phases(
     # Phases that interleave their lines, or an abort, leave less than this difference.
     short = short[counts[short] < 0.95 * counts.max()] if scan.complete else short[:0]
     if len(short):
-        warnings.append(
+        warnings.add(
+            WarningKind.LEFT_OUT,
             f"{scan.name}: cardiac phases {', '.join(map(str, short[:12] + 1))} are incomplete, "
-            "as when only long beats reach them, and are left out."
+            "as when only long beats reach them, and are left out.",
         )
     return ~np.isin(phase, short)
 

@@ -9,6 +9,7 @@ from rawsnr.sampling.odd_even import fit_odd_even
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.lines import COUNTERS, Kind, image_lines
 from rawsnr.scan.model import Scan
+from rawsnr.warning import WarningKind, WarningLog, WarningRecord
 
 _LEAST_LINES = 8
 _MOST_VALUES = 2**24
@@ -194,16 +195,17 @@ def _with_directions(scan: Scan, indices: np.ndarray, samples: np.ndarray | None
     in_time = flagged if mirrored is None else mirrored
     if not flagged and not (in_time or header.epi or header.ramp):
         return scan
-    lines, warnings = scan.lines, list(scan.warnings)
+    lines, warnings = scan.lines, WarningLog(scan.warning_records)
     if not flagged:
         lines = lines.copy()
         trains = np.flatnonzero(lines["kind"] < Kind.NOISE)
         lines["reversed"][trains] = _alternating(lines[trains])
         if in_time:
-            warnings.append(
+            warnings.add(
+                WarningKind.MIRRORED,
                 f"{scan.name}: every second line runs backward, as in EPI, but none is flagged. "
                 "Each train is taken to start forward; if not, the image is mirrored along the "
-                "readout."
+                "readout.",
             )
     how = "stored in time order" if in_time else "stored turned round"
     origin = "line flags" if flagged and in_time else "the image" if mirrored is not None else "EPI"
@@ -212,7 +214,7 @@ def _with_directions(scan: Scan, indices: np.ndarray, samples: np.ndarray | None
         scan,
         lines=lines,
         header=replace(header, turned=not in_time, polarity_known=flagged),
-        warnings=(*warnings,),
+        warning_records=tuple(warnings),
         assumptions=(*scan.assumptions, note),
     )
 
@@ -263,4 +265,8 @@ def _with_echo_directions(scan: Scan, imaging: np.ndarray, first: np.ndarray) ->
         f"{scan.name}: echoes {', '.join(str(echo + 1) for echo in wrong)} run the other way than "
         "their flags say, and are turned to match the first."
     )
-    return replace(scan, lines=lines, warnings=(*scan.warnings, warning))
+    return replace(
+        scan,
+        lines=lines,
+        warning_records=(*scan.warning_records, WarningRecord(WarningKind.CORRECTED, warning)),
+    )

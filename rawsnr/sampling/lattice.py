@@ -8,6 +8,7 @@ from rawsnr.errors import RawSnrError
 from rawsnr.sampling.counters import no_whole_volume
 from rawsnr.scan.lines import Kind, most_common
 from rawsnr.scan.model import Scan
+from rawsnr.warning import WarningKind, WarningLog
 
 _PARTIAL_FOURIER = np.array([5, 6, 7]) / 8
 
@@ -125,7 +126,7 @@ def whole_volumes(
     samplings: dict[int, Sampling],
     factor: int,
     last_partition: int,
-    warnings: list[str],
+    warnings: WarningLog,
 ) -> tuple[int, int, int]:
     """How many volumes are whole in every slice, and the first and last row of k-space."""
     first, last, regular = (
@@ -153,14 +154,16 @@ def whole_volumes(
             )
         if not n_volumes:
             raise no_whole_volume(scan, f"lines are missing ({lack})")
-        warnings.append(
+        warnings.add(
+            WarningKind.INCOMPLETE_FILE,
             f"{scan.name}: the last volume is incomplete ({lack}) and is dropped; {n_volumes} "
-            "whole volumes are kept."
+            "whole volumes are kept.",
         )
     elif n_volumes + _slack(scan) < (scan.header.n_repetitions or 0):
-        warnings.append(
+        warnings.add(
+            WarningKind.INCOMPLETE_FILE,
             f"{scan.name} holds {n_volumes} whole volumes of the {scan.header.n_repetitions} in "
-            "its protocol; the run may have been aborted."
+            "its protocol; the run may have been aborted.",
         )
     reach = int(highest.max()) + factor - 1, last_partition, len(samplings)
     _compare_with_protocol(scan, reach, len(complete) > 1, warnings)
@@ -173,7 +176,7 @@ def _slack(scan: Scan) -> int:
 
 
 def _compare_with_protocol(
-    scan: Scan, reach: tuple[int, int, int], repeated: bool, warnings: list[str]
+    scan: Scan, reach: tuple[int, int, int], repeated: bool, warnings: WarningLog
 ) -> None:
     """A lone volume that was cut short looks like partial Fourier, or like a thinner stack."""
     header = scan.header
@@ -187,9 +190,10 @@ def _compare_with_protocol(
         usual = axis == 2 or np.abs(_PARTIAL_FOURIER * expected - found).min() <= 1
         if not finished and not (scan.complete and usual):
             raise no_whole_volume(scan, f"{name} are missing (it reaches {found} of {expected})")
-        warnings.append(
+        warnings.add(
+            WarningKind.INCOMPLETE_FILE,
             f"{scan.name} reaches {found} of the {expected} {name} in its protocol; the rest are "
-            f"missing{'' if axis == 2 else ', and filled with zeros as in partial Fourier'}."
+            f"missing{'' if axis == 2 else ', and filled with zeros as in partial Fourier'}.",
         )
     unconfirmed = planned[0] is None or reach[1] or (planned[2] is None and reach[2] > 1)
     if not finished and not scan.complete and unconfirmed:

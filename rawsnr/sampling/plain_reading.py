@@ -19,6 +19,7 @@ from rawsnr.sampling.evidence import (
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.lines import COUNTERS, image_lines
 from rawsnr.scan.model import Scan
+from rawsnr.warning import WarningKind, WarningRecord
 
 _LONGEST_PERIOD = 32
 # Nobody resolves the phase direction much finer than the readout, which costs no time.
@@ -43,7 +44,11 @@ def read_plainly(scan: Scan) -> Scan:
     # Where labels have set the counters, the lines' order and energy were not compared.
     is_compared = has_signal(samples) and not _is_labelled(scan.lines[imaging])
     note = Assumption("sequence", "a plain gradient echo", "no .seq", is_compared or None)
-    return replace(scan, warnings=(*scan.warnings, warning), assumptions=(*scan.assumptions, note))
+    return replace(
+        scan,
+        warning_records=(*scan.warning_records, WarningRecord(WarningKind.ASSUMED, warning)),
+        assumptions=(*scan.assumptions, note),
+    )
 
 
 def _contradiction(

@@ -19,6 +19,7 @@ from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.header import MAX_IMAGE_VALUES, MAX_MATRIX
 from rawsnr.scan.lines import combined, ranks
 from rawsnr.scan.model import Scan
+from rawsnr.warning import WarningKind, WarningLog
 
 _MOST_SERIES = 1024
 _MOST_ACCELERATION = 8
@@ -144,24 +145,28 @@ class Plan:
 
 
 def make_plans(
-    scan: Scan, averages: str, repeats: str | None, warnings: list[str], example: int = 0
+    scan: Scan, averages: str, repeats: str | None, warnings: WarningLog, example: int = 0
 ) -> list[Plan]:
     """The series of a scan, or the reason why it cannot be reconstructed."""
     if (parts := split_multiband(scan)) is None:
         plans = _plans(scan, averages, repeats, warnings, example)
     else:
-        singles = _plans(parts[0], "mean", repeats and "echoes", [], 0)
+        singles = _plans(parts[0], "mean", repeats and "echoes", WarningLog(), 0)
         plans = [
             _with_bands(scan, each, singles)
             for each in _plans(parts[1], averages, repeats, warnings, example)
         ]
     if not plans[0].grid.located and scan.header.format != "arrays":
-        warnings.append(
+        warnings.add(
+            WarningKind.GEOMETRY,
             f"{scan.name} has no geometry (its directions or slice positions are unset). The "
-            "maps carry voxel sizes only, and slices are in the order of their counter."
+            "maps carry voxel sizes only, and slices are in the order of their counter.",
         )
     if not all(scan.header.fov_mm):
-        warnings.append(f"{scan.name} does not state its whole field of view; 1 mm stands in.")
+        warnings.add(
+            WarningKind.GEOMETRY,
+            f"{scan.name} does not state its whole field of view; 1 mm stands in.",
+        )
     return plans
 
 
@@ -221,7 +226,7 @@ def _slab_lattice(
 
 
 def _plans(
-    scan: Scan, averages: str, repeats: str | None, warnings: list[str], example: int = 0
+    scan: Scan, averages: str, repeats: str | None, warnings: WarningLog, example: int = 0
 ) -> list[Plan]:
     require_choice("--averages", averages, AVERAGES)
     require_choice("--repeats", repeats, REPEATS)
@@ -259,7 +264,7 @@ def _plan_series(
     by_slice: dict[int, np.ndarray],
     suffix: str,
     example_volume: int,
-    warnings: list[str],
+    warnings: WarningLog,
 ) -> list[Plan]:
     lines, indices = scan.lines, assignment.indices[chosen]
     example = lines[indices[0]]
@@ -399,21 +404,23 @@ def _plan_series(
     ]
 
 
-def _check_acceleration(scan: Scan, factor: int, sampling: Sampling, warnings: list[str]) -> None:
+def _check_acceleration(scan: Scan, factor: int, sampling: Sampling, warnings: WarningLog) -> None:
     require(
         scan.n_channels >= factor,
         f"{scan.name} is accelerated (R = {factor}), and {scan.n_channels} channels cannot unfold "
         "that. Scan with more channels, or with less acceleration.",
     )
     if scan.n_channels < 2 * factor > 2:
-        warnings.append(
+        warnings.add(
+            WarningKind.POSSIBLE_ALIASING,
             f"{scan.name}: {scan.n_channels} channels are few for R = {factor}. Check the image "
-            "for aliasing, which counts as signal."
+            "for aliasing, which counts as signal.",
         )
     if np.ptp(sampling.first[sampling.counts[:, 0, 0] > 0, 0] % sampling.acceleration):
-        warnings.append(
+        warnings.add(
+            WarningKind.POSSIBLE_ALIASING,
             f"{scan.name} acquires other lines from one volume to the next. What aliasing remains "
-            "then changes over time and counts as noise in tSNR and λ, but not in SNR₀."
+            "then changes over time and counts as noise in tSNR and λ, but not in SNR₀.",
         )
 
 

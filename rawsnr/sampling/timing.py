@@ -13,6 +13,7 @@ from rawsnr.sampling.lattice import Sampling
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.header import SIEMENS_TICK_S, Header
 from rawsnr.scan.model import Scan
+from rawsnr.warning import WarningKind, WarningLog
 
 VOLUME_TIME = "time per volume (s)"
 USUAL_TICKS_S = np.array([SIEMENS_TICK_S, 1e-3, 1e-6, 1e-4])  # what converters use
@@ -37,7 +38,7 @@ class Timing:
     note: Assumption | None
 
 
-def series_timing(scan: Scan, sampling: Sampling, frames: Frames, warnings: list[str]) -> Timing:
+def series_timing(scan: Scan, sampling: Sampling, frames: Frames, warnings: WarningLog) -> Timing:
     """The times that one slice's lines show."""
     header, ticks = scan.header, scan.lines["ticks"]
     tr_s = header.tr_ms / 1000 if header.tr_ms else None
@@ -63,8 +64,8 @@ def series_timing(scan: Scan, sampling: Sampling, frames: Frames, warnings: list
             f"{scan.name}: {cause}. A volume is taken to last {value:.4g} s. If that is wrong, "
             "give --assume tr=SECONDS."
         )
-        if warning not in warnings and not scan.facts.tr:
-            warnings.append(warning)
+        if warning not in warnings.texts and not scan.facts.tr:
+            warnings.add(WarningKind.ASSUMED, warning)
         return timing(value, origin)
 
     if len(frames.spans) < 2 or not (tr_s or (step and tick_s)):

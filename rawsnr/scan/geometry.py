@@ -7,6 +7,7 @@ import numpy as np
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.header import Header
 from rawsnr.scan.model import Scan
+from rawsnr.warning import WarningKind, WarningRecord
 
 # No scanner images a field of view under 1.5 mm, and none has one over 1.5 m.
 _METRES_BELOW = 1.5
@@ -39,7 +40,11 @@ def with_positions_in_mm(scan: Scan, fov_was_metres: bool) -> Scan:
         for n, p in scan.placements.items()
     }
     warning = f"{scan.name}: its slice positions are taken as metres."
-    return replace(scan, placements=places, warnings=(*scan.warnings, warning))
+    return replace(
+        scan,
+        placements=places,
+        warning_records=(*scan.warning_records, WarningRecord(WarningKind.ASSUMED, warning)),
+    )
 
 
 def within_encoded_fov(header: Header) -> Header:

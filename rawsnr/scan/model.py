@@ -21,6 +21,7 @@ from rawsnr.scan.facts import Facts
 from rawsnr.scan.header import MAX_CHANNELS, MAX_SAMPLES, Header, Placement, Ramp, check_limits
 from rawsnr.scan.lines import Kind, image_lines, most_common
 from rawsnr.scan.stores import ArrayStore, LineStore
+from rawsnr.warning import WarningRecord
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +39,7 @@ class Scan:
     placements: dict[int, Placement] = field(default_factory=dict)  # by slice counter
     companions: tuple["Scan", ...] = ()  # measurements in the same file that hold noise
     complete: bool = True  # the file ends as a finished measurement does
-    warnings: tuple[str, ...] = ()
+    warning_records: tuple[WarningRecord, ...] = ()
     assumptions: tuple[Assumption, ...] = ()
     alternatives: dict[str, "Scan"] = field(default_factory=dict)  # by encoding space
     paths: tuple[np.ndarray, ...] = ()  # k of each sample along the readout, in 1 / field of view
@@ -55,6 +56,11 @@ class Scan:
                 f"{self.name}: the header claims {excess}. The file is probably damaged; export "
                 "it again."
             )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The texts of the warnings that reading the file raised."""
+        return tuple(record.text for record in self.warning_records)
 
     def __repr__(self) -> str:
         return f"<Scan {self.name}: {len(self.lines)} lines, {self.n_channels} channels>"

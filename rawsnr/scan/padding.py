@@ -6,6 +6,7 @@ import numpy as np
 
 from rawsnr.scan.lines import COUNTERS, Kind, image_lines, zero_ends
 from rawsnr.scan.model import Scan
+from rawsnr.warning import WarningKind, WarningRecord
 
 _LEAST_ACQUIRED = 4  # fewer are a synthetic pattern, not padding
 _MOST_LINES, _MOST_VALUES = 2**16, 2**25
@@ -41,7 +42,11 @@ def without_padding(scan: Scan) -> Scan:
     if not found:
         return scan
     warning = f"{scan.name} stores zeros for {' and '.join(found)}, which count as not acquired."
-    return replace(scan, lines=lines, warnings=(*scan.warnings, warning))
+    return replace(
+        scan,
+        lines=lines,
+        warning_records=(*scan.warning_records, WarningRecord(WarningKind.CORRECTED, warning)),
+    )
 
 
 def _empty(scan: Scan, imaging: np.ndarray, counter: str, end: int) -> np.ndarray:

@@ -14,11 +14,12 @@ from rawsnr.study.noise.source import own_noise
 from rawsnr.study.open_scan import open_series
 from rawsnr.study.options import Options, Source, described
 from rawsnr.study.run import Run
+from rawsnr.warning import WarningKind, WarningLog
 
 _FOLLOWED_SLICES = 3
 
 
-def calibrated(runs: list[Run], options: Options, warnings: list[str]) -> list[Run]:
+def calibrated(runs: list[Run], options: Options, warnings: WarningLog) -> list[Run]:
     """Separate kernels would give each run its own κ, so alike runs take the brightest's."""
     runs = [_with_frequency(run, options, warnings) for run in runs]
     folded = [run for run in runs if run.series.plan.is_folded]
@@ -53,9 +54,10 @@ def calibrated(runs: list[Run], options: Options, warnings: list[str]) -> list[R
             run = replace(run, source=replace(series, calibration=found[donor]))
         shared.append(run)
     if any(run.series.plan.bands > 1 for run in runs):
-        warnings.append(
+        warnings.add(
+            WarningKind.MULTIBAND_UNPROVEN,
             "Multiband reconstruction has been checked in simulation only. Compare the images "
-            "with the scanner's once."
+            "with the scanner's once.",
         )
     return shared
 
@@ -68,16 +70,20 @@ def _before_split(series: Series) -> Series:
     return replace(series, plan=replace(series.plan, suffix=suffix))
 
 
-def _given_donors(source: Source, options: Options, warnings: list[str]) -> list[Series]:
+def _given_donors(source: Source, options: Options, warnings: WarningLog) -> list[Series]:
     """With the noise that the run would take itself, so that its kernel is the same."""
     scan = options.open_calibration(source)
     opened = open_series(scan, replace(options, discard=None), warnings, split_contrasts=False)
     noise = (
-        None if options.noise is not None else own_noise(opened.scan, opened.no_rf_lines, False, [])
+        None
+        if options.noise is not None
+        else own_noise(opened.scan, opened.no_rf_lines, False, WarningLog())
     )
     return [
         replace(each, counted=opened.membership(each.plan).counted(each.n_volumes))
-        for each in with_noise(opened.scan, opened.plans, noise.model if noise else None, [])
+        for each in with_noise(
+            opened.scan, opened.plans, noise.model if noise else None, WarningLog()
+        )
     ]
 
 
@@ -88,7 +94,7 @@ def _with_noise_of(donor: Series, series: Series) -> Series:
     return replace(donor, covariance=series.covariance, density=density, choices=series.choices)
 
 
-def _with_frequency(run: Run, options: Options, warnings: list[str]) -> Run:
+def _with_frequency(run: Run, options: Options, warnings: WarningLog) -> Run:
     series, plan = run.series, run.series.plan
     if not plan.is_epi:
         require(
@@ -106,9 +112,10 @@ def _with_frequency(run: Run, options: Options, warnings: list[str]) -> Run:
     # A higher frequency turns the phase the way that a positive gradient does.
     hertz = -series.readout.sign * rate / (2 * np.pi * (plan.echo_spacing_s or np.nan))
     if options.correct_frequency and sources[0].frames.shots is None:
-        warnings.append(
+        warnings.add(
+            WarningKind.METHOD_LIMIT,
             f"{run.name} has no navigators, so its frequency is read from the phase along each "
-            "train. The correction also takes out motion along the phase axis."
+            "train. The correction also takes out motion along the phase axis.",
         )
     series = replace(series, drifts=drifts) if options.correct_frequency else series
     return replace(run, source=series, frequency_hz=hertz)

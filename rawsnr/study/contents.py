@@ -7,6 +7,7 @@ import numpy as np
 
 from rawsnr.grid import Grid
 from rawsnr.io.results.output import Writer
+from rawsnr.warning import WarningLog
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class Contents:
     command: str
     inputs: list[str]
     settings: dict[str, Any]
-    warnings: list[str] = field(default_factory=list)
+    warnings: WarningLog = field(default_factory=WarningLog)
     entries: dict[str, Any] = field(default_factory=dict)  # further keys of the summary
     regions: dict[str, dict[str, Any]] = field(default_factory=dict)
     maps: dict[str, np.ndarray] = field(default_factory=dict)

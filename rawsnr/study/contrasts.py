@@ -14,6 +14,7 @@ from rawsnr.scan.lines import image_lines
 from rawsnr.scan.model import Scan
 from rawsnr.stats.alternation import count_contrasts, may_alternate
 from rawsnr.study.thumbnails import thumbnails
+from rawsnr.warning import WarningKind, WarningLog
 
 _SCREENED = 4  # volumes; most runs need no more
 _STRETCHES, _STRETCH = 3, 20  # the most that is looked at: so many stretches of so many volumes
@@ -27,7 +28,7 @@ def volume_places(scan: Scan, plan: Plan) -> np.ndarray:
 
 
 def with_contrasts(
-    scan: Scan, plans: list[Plan], is_noise: np.ndarray, warnings: list[str]
+    scan: Scan, plans: list[Plan], is_noise: np.ndarray, warnings: WarningLog
 ) -> Scan:
     """The scan with `contrasts_in_turn` as the user states it, or else as its samples show it.
 
@@ -48,15 +49,17 @@ def with_contrasts(
         reason = f"is contradicted by its samples: {evidence}. Give {shown}, or leave it out."
         raise scan.facts.refusal("contrasts", scan.name, reason)
     if count < shown:
-        warnings.append(
+        warnings.add(
+            WarningKind.ASSUMED,
             f"{scan.name}: {evidence}. With --assume contrasts={count} that counts as noise in "
-            "tSNR and λ, and the mean and SNR₀ mix the contrasts."
+            "tSNR and λ, and the mean and SNR₀ mix the contrasts.",
         )
     elif count > 1 and not stated:
-        warnings.append(
+        warnings.add(
+            WarningKind.CORRECTED,
             f"{scan.name}: {evidence}, as when contrasts take turns in VASO. They are split into "
             f"the series set-1 {'and' if count == 2 else 'to'} set-{count}, each with its own "
-            "volume numbers and TR. --assume contrasts=1 keeps one series."
+            "volume numbers and TR. --assume contrasts=1 keeps one series.",
         )
     if count == 1 and not stated:
         return scan

@@ -9,6 +9,7 @@ from rawsnr.sampling.plan import Plan
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.model import Scan
 from rawsnr.stats.steady_state import before_steady_state, without_rf
+from rawsnr.warning import WarningKind, WarningLog
 
 if TYPE_CHECKING:
     from rawsnr.io.images.series import ImageSeries
@@ -36,7 +37,7 @@ class Membership:
 
 
 def sort_volumes(
-    name: str, levels: np.ndarray, is_noise: np.ndarray, discard: int | None, warnings: list[str]
+    name: str, levels: np.ndarray, is_noise: np.ndarray, discard: int | None, warnings: WarningLog
 ) -> Membership:
     """An explicit `discard` takes the place of the search for the steady state."""
     kept = np.arange(discard or 0, len(levels))
@@ -47,16 +48,18 @@ def sort_volumes(
     searched = discard is None and not is_noise[rest].any()
     unsteady = rest[: before_steady_state(levels[rest]) if searched else 0]
     if len(no_rf):
-        warnings.append(
+        warnings.add(
+            WarningKind.LEFT_OUT,
             f"{name}: {_listed(no_rf)} no signal. Such no-RF volumes are left out of the "
-            "statistics."
+            "statistics.",
         )
     if len(unsteady):
         excess = levels[unsteady[0]] / np.median(levels[rest[len(unsteady) :]]) - 1
-        warnings.append(
+        warnings.add(
+            WarningKind.LEFT_OUT,
             f"{name}: {_listed(unsteady)} not reached the steady state (the first is off by "
             f"{excess:+.1%}). The statistics leave such volumes out; --discard {unsteady[-1] + 1} "
-            "drops them everywhere, and --discard 0 keeps them."
+            "drops them everywhere, and --discard 0 keeps them.",
         )
     origin = "each volume's signal" + ("" if discard is None else ", after --discard")
     value = f"{len(rest) - len(unsteady)} of {len(levels)}"

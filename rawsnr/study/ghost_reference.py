@@ -14,20 +14,22 @@ from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.lines import Kind, most_common
 from rawsnr.scan.model import Scan
 from rawsnr.study.options import Options, Source
+from rawsnr.warning import WarningKind, WarningLog
 
 _MOST_LINES = 512
 
 
-def with_ghost_source(series: Series, options: Options, warnings: list[str]) -> Series:
+def with_ghost_source(series: Series, options: Options, warnings: WarningLog) -> Series:
     if options.ghost_reference is not None:
         return _from_reference(series, options.ghost_reference, options)
     if not series.plan.is_epi:
         return series
     navigated = all(each.frames.has_navigators for each in series.plan.excitations)
     if not navigated:
-        warnings.append(
+        warnings.add(
+            WarningKind.METHOD_LIMIT,
             f"{series.name} is EPI without usable navigator lines, so its ghost is corrected from "
-            "the image itself, once for the whole run."
+            "the image itself, once for the whole run.",
         )
     note = Assumption("ghost", "linear in x", "navigators" if navigated else "the image itself")
     return replace(series, assumptions=(*series.assumptions, note))

@@ -11,6 +11,7 @@ from rawsnr.errors import require
 from rawsnr.io.images.series import ImageSeries, open_image
 from rawsnr.scan.assumption import Assumption
 from rawsnr.stats import image_evidence as evidence
+from rawsnr.warning import WarningKind, WarningLog
 
 _SAMPLE_VOLUMES = 36  # three cycles of 12 echoes
 _SAMPLE_VOXELS = 2**15
@@ -23,12 +24,13 @@ _DRIFT_SDS = 30  # the contrast that 5% of drift at an SNR of 1000 can give a de
 _REMEDY = "Give the magnitude images, as the scanner reconstructed them."
 
 
-def open_image_run(path: str, warnings: list[str]) -> ImageSeries:
+def open_image_run(path: str, warnings: WarningLog) -> ImageSeries:
     image = open_image(path)
     if not image.grid.located:
-        warnings.append(
+        warnings.add(
+            WarningKind.GEOMETRY,
             f"{image.name} states no geometry (position and orientation). Masks are applied voxel "
-            "by voxel, and the maps carry voxel sizes only."
+            "by voxel, and the maps carry voxel sizes only.",
         )
     image, sample = _as_magnitude(image, warnings)
     if len(sample) < 4:
@@ -42,7 +44,7 @@ def open_image_run(path: str, warnings: list[str]) -> ImageSeries:
     return replace(image, assumptions=(*image.assumptions, magnitude, *found))
 
 
-def require_magnitude(image: ImageSeries, warnings: list[str]) -> ImageSeries:
+def require_magnitude(image: ImageSeries, warnings: WarningLog) -> ImageSeries:
     """The checks that also hold for images without an object."""
     image, sample = _as_magnitude(image, warnings)
     _require_positive(image, sample)
@@ -60,7 +62,7 @@ def _thinned(image: ImageSeries) -> Iterator[np.ndarray]:
         yield np.where(np.isfinite(lines), lines, 0).clip(-1e30, 1e30)
 
 
-def _as_magnitude(image: ImageSeries, warnings: list[str]) -> tuple[ImageSeries, np.ndarray]:
+def _as_magnitude(image: ImageSeries, warnings: WarningLog) -> tuple[ImageSeries, np.ndarray]:
     sample = np.stack(list(islice(_thinned(image), _SAMPLE_VOLUMES)))
     require(
         not evidence.is_phase(sample),
@@ -68,9 +70,10 @@ def _as_magnitude(image: ImageSeries, warnings: list[str]) -> tuple[ImageSeries,
         f"range. {_REMEDY}",
     )
     if wrap := evidence.wrap_range(sample, image.step):
-        warnings.append(
+        warnings.add(
+            WarningKind.CORRECTED,
             f"{image.name}: its brightest values are wrapped to negative ones, because unsigned "
-            "16-bit integers were stored as signed (uint16 as int16). They are read as unsigned."
+            "16-bit integers were stored as signed (uint16 as int16). They are read as unsigned.",
         )
         storage = Assumption("storage", "unsigned 16-bit", "data; the header says signed", True)
         sample[sample < 0] += wrap
@@ -89,7 +92,7 @@ def _require_positive(image: ImageSeries, sample: np.ndarray) -> None:
     )
 
 
-def _check_mean(image: ImageSeries, noise: float, warnings: list[str]) -> None:
+def _check_mean(image: ImageSeries, noise: float, warnings: WarningLog) -> None:
     """Only the whole run shows whether its mean was removed."""
     volumes, count = _thinned(image), image.n_volumes
     first = next(volumes).astype(float)
@@ -109,14 +112,15 @@ def _check_mean(image: ImageSeries, noise: float, warnings: list[str]) -> None:
     )
     # Noise alone would scatter the voxels' means by SD/√T.
     if len(mean) >= 100 and np.std(mean) < 0.3 * noise / np.sqrt(count):
-        warnings.append(
+        warnings.add(
+            WarningKind.DEMEANED,
             f"{image.name}: every voxel has the mean {np.median(mean):.4g}, so it was rescaled, or "
             "demeaned with a constant added. Signal levels are lost, and after demeaning SFNR is "
-            "wrong too. Give the run before that step."
+            "wrong too. Give the run before that step.",
         )
 
 
-def _check_cycle(image: ImageSeries, sample: np.ndarray, warnings: list[str]) -> Assumption:
+def _check_cycle(image: ImageSeries, sample: np.ndarray, warnings: WarningLog) -> Assumption:
     period, swing = evidence.cycle(sample)
     message = (
         f"{image.name}: its brightness alternates by {swing:.0%} in a cycle of {period} volumes, "
@@ -125,17 +129,18 @@ def _check_cycle(image: ImageSeries, sample: np.ndarray, warnings: list[str]) ->
     )
     require(swing < _ECHO_SWING, message)
     if swing >= _ODD_SWING:
-        warnings.append(message)
+        warnings.add(WarningKind.ASSUMED, message)
     can_tell = len(sample) >= 2 * evidence.LEAST_CYCLES
     return Assumption("echoes", 1, "required", swing < _ODD_SWING if can_tell else None)
 
 
-def _check_clipping(image: ImageSeries, sample: np.ndarray, warnings: list[str]) -> Assumption:
+def _check_clipping(image: ImageSeries, sample: np.ndarray, warnings: WarningLog) -> Assumption:
     top, share = evidence.clipping(sample)
     if share >= _LEAST_CLIPPED:
-        warnings.append(
+        warnings.add(
+            WarningKind.CLIPPED,
             f"{image.name} is clipped: {100 * share:.3g}% of its bright voxels reach a ceiling of "
             f"{top:.6g}. They lose their noise, so SFNR and tSNR are too high. Reconstruct with a "
-            "lower scale factor, or mask them out."
+            "lower scale factor, or mask them out.",
         )
     return Assumption("clipping", "none", "required", share < _LEAST_CLIPPED)

@@ -15,6 +15,7 @@ from rawsnr.study.contrasts import set_index, volume_places, with_contrasts, wit
 from rawsnr.study.foreign_volumes import Membership, raw_levels, sort_volumes
 from rawsnr.study.options import Options
 from rawsnr.study.stated_facts import plans_as_stated
+from rawsnr.warning import WarningLog
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +49,13 @@ class OpenScan:
 
 
 def open_series(
-    scan: Scan, options: Options, warnings: list[str], *, split_contrasts: bool = True
+    scan: Scan, options: Options, warnings: WarningLog, *, split_contrasts: bool = True
 ) -> OpenScan:
     """The scan as its samples show it to be. `warnings` is filled even if it is refused."""
-    warnings += scan.warnings
-    known = len(scan.warnings)
+    warnings.extend(scan.warning_records)
+    known = len(scan.warning_records)
     scan = checked_sampling(read_plainly(without_padding(scan)))
-    warnings += scan.warnings[known:]
+    warnings.extend(scan.warning_records[known:])
     plans = make_plans(scan, options.averages, options.repeats, warnings)
     unsplit = plans[0]
     levels, is_noise = raw_levels(scan, unsplit)
@@ -63,7 +64,7 @@ def open_series(
     memberships = _memberships(scan, unsplit, levels, is_noise, options.discard, warnings)
     example = max(_example_volume(membership, unsplit) for membership in memberships)
     if example or len(memberships) > 1 or scan.facts.contrasts:
-        plans = make_plans(scan, options.averages, options.repeats, [], example)
+        plans = make_plans(scan, options.averages, options.repeats, WarningLog(), example)
     if len(memberships) > 1:
         plans = [with_cycle_time(plan, unsplit, len(memberships)) for plan in plans]
     return OpenScan(scan, plans_as_stated(scan, plans), memberships)
@@ -75,7 +76,7 @@ def _memberships(
     levels: np.ndarray,
     is_noise: np.ndarray,
     discard: int | None,
-    warnings: list[str],
+    warnings: WarningLog,
 ) -> list[Membership]:
     """Each contrast has its own level, so its volumes are judged among themselves."""
     if (count := scan.header.contrasts_in_turn) == 1:

@@ -15,6 +15,7 @@ from rawsnr.recon.series import Series
 from rawsnr.stats.design import Design
 from rawsnr.study.foreign_volumes import Membership
 from rawsnr.study.options import FileOrArray, Options
+from rawsnr.warning import WarningLog
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +117,7 @@ def make_design(
     membership: Membership,
     options: Options,
     confounds: FileOrArray | None,
-    warnings: list[str],
+    warnings: WarningLog,
 ) -> Design:
     total, discard = source.n_volumes, membership.n_discarded
     require(

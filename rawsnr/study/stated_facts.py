@@ -13,6 +13,7 @@ from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.facts import USER, Facts
 from rawsnr.scan.lines import image_lines
 from rawsnr.scan.model import Scan
+from rawsnr.warning import WarningKind, WarningLog
 
 _TR_ROUNDING = 0.005  # stamps confirm a TR that was rounded to three digits
 _TR_TOLERANCE = 0.01  # beyond this they contradict it
@@ -76,7 +77,7 @@ def plans_as_stated(scan: Scan, plans: list[Plan]) -> list[Plan]:
     return stated
 
 
-def image_as_stated(image: ImageSeries, facts: Facts, warnings: list[str]) -> ImageSeries:
+def image_as_stated(image: ImageSeries, facts: Facts, warnings: WarningLog) -> ImageSeries:
     """Images hold no stamps, so what applies to them stands."""
     for name in {"fov_shift", "pulseq_signs"} & set(facts.stated):
         raise facts.refusal(name, image.name, "applies to raw runs, not images. Leave it out.")
@@ -84,7 +85,10 @@ def image_as_stated(image: ImageSeries, facts: Facts, warnings: list[str]) -> Im
         if len(getattr(facts, name)) > 1:
             raise facts.refusal(name, image.name, "does not fit one image run. Give one value.")
     if (facts.contrasts or 1) > 1:
-        warnings.append(f"{image.name}: --assume contrasts does not split its volumes into series.")
+        warnings.add(
+            WarningKind.METHOD_LIMIT,
+            f"{image.name}: --assume contrasts does not split its volumes into series.",
+        )
     te_ms, flip_angle = (next(iter(values), None) for values in (facts.te, facts.flip_angle))
     _require_echo_within_volume(facts, image.name, te_ms, facts.tr)
     overruled = {"tr_s": facts.tr, "phase_axis": facts.phase_encoding}

@@ -25,6 +25,7 @@ from rawsnr.study.options import Options, Source, described, listed, recorded
 from rawsnr.study.remaining_ghost import with_remaining_ghosts
 from rawsnr.study.run import Run, make_design
 from rawsnr.study.stated_facts import facts_of_runs, image_as_stated
+from rawsnr.warning import WarningLog
 
 _Opened = Sequence[tuple[Series | ImageSeries, Membership]]  # the series of one file
 _RAW_ONLY = (
@@ -47,7 +48,7 @@ class Study:
     contents: Contents
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> WarningLog:
         return self.contents.warnings
 
     @property

@@ -22,6 +22,7 @@ from rawsnr.study.contents import Contents
 from rawsnr.study.options import Combining, Source
 from rawsnr.study.run import Run
 from rawsnr.study.study import open_study
+from rawsnr.warning import WarningKind, WarningLog
 from rawsnr.workflows.bids_names import NeutralNames
 from rawsnr.workflows.bids_sidecar import UNEVEN_TIMING, sidecar
 from rawsnr.workflows.result import Result
@@ -83,9 +84,10 @@ def _export(name: RunName, settings: BidsSettings) -> tuple[Contents, _Images]:
     contents, runs = study.contents, study.runs
     _require_one_series(runs)
     if settings.fieldmap and len(runs) > 1:
-        contents.warnings.append(
+        contents.warnings.add(
+            WarningKind.BIDS,
             f"{runs[0].name}: a field map has one echo, so only the first is written. "
-            "--series chooses another."
+            "--series chooses another.",
         )
         study = replace(study, runs=runs[:1])
     parts = [_volumes(run, settings.fieldmap) for run in study.runs]
@@ -120,15 +122,16 @@ def _require_one_series(runs: list[Run]) -> None:
     )
 
 
-def _check_direction_label(name: RunName, image: Image, warnings: list[str]) -> None:
+def _check_direction_label(name: RunName, image: Image, warnings: WarningLog) -> None:
     found, label = image.phase_direction, (name.direction or "").upper()
     if found is None or label not in _DIRECTIONS:
         return
     nearest = max(_DIRECTIONS, key=lambda key: float(found @ np.array(_DIRECTIONS[key])))
     if nearest != label:
-        warnings.append(
+        warnings.add(
+            WarningKind.BIDS,
             f"{name.stem} is labelled {name.direction}, but its phase encoding runs {nearest}. "
-            "Pipelines go by the latter. Check --direction, or --assume phase_encoding."
+            "Pipelines go by the latter. Check --direction, or --assume phase_encoding.",
         )
 
 
@@ -197,8 +200,9 @@ class _BidsResult(Result):
         dataset, name = Path(directory), self._name
         replaced = name.earlier_files(dataset, force)
         # Which field map serves which run shows only beside the dataset's other files.
-        self.warnings[:] = dict.fromkeys(self._contents.warnings)
-        writers = self._session_writers(dataset, replaced)
+        warnings = WarningLog(self._contents.warnings)
+        writers = self._session_writers(dataset, replaced, warnings)
+        self.warnings[:] = warnings.texts
         self.summary["warnings"] = list(self.warnings)
         replaced += [
             path for key in writers if (path := dataset / key).exists() and path not in replaced
@@ -208,7 +212,9 @@ class _BidsResult(Result):
         writers |= {f"{name.results}/{k}": v for k, v in results.items()}
         write_tree(dataset, writers, replaced, self._inputs)
 
-    def _session_writers(self, dataset: Path, replaced: list[Path]) -> dict[str, Writer]:
+    def _session_writers(
+        self, dataset: Path, replaced: list[Path], warnings: WarningLog
+    ) -> dict[str, Writer]:
         """This scan's files, and those of its session whose ties to a field map change."""
         earlier = {
             image.name: image
@@ -219,7 +225,7 @@ class _BidsResult(Result):
         for image, write in self._images:
             writers |= {f"{image.name}.nii.gz": write, f"{image.name}.json": _json(image.fields)}
         added = [image for image, _ in self._images if not image.name.endswith("_noRF")]
-        for image in linked([*earlier.values(), *added], self.warnings):
+        for image in linked([*earlier.values(), *added], warnings):
             nifti, before = f"{image.name}.nii.gz", earlier.get(image.name)
             if before is None or before.fields != image.fields:
                 writers[f"{image.name}.json"] = _json(image.fields)

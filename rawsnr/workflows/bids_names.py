@@ -21,6 +21,7 @@ from rawsnr.noise.model import load_noise
 from rawsnr.scan.model import Scan
 from rawsnr.study.contents import Contents
 from rawsnr.study.options import Combining, listed, name_of
+from rawsnr.warning import WarningLog, WarningRecord
 from rawsnr.workflows.result import NoiseResult
 
 Settings = TypeVar("Settings", bound=Combining)
@@ -110,16 +111,19 @@ class NeutralNames:
         """Its warnings read 'source: message', with the file that was measured as the source."""
         model, no_rf_run = measurement.model, measurement.no_rf_run
         self.real[name] = model.source
-        warnings = tuple(
-            f"{name}: {_message(text)}" if ": " in text else name + _WITHHELD
-            for text in model.warnings
-        )
+        warnings = tuple(_with_source(warning, name) for warning in model.warnings)
         renamed = replace(
             measurement,
             model=replace(model, source=name, warnings=warnings),
             no_rf_run=no_rf_run and _renamed(no_rf_run, name),
         )
         return NoiseResult(Contents("", [name], {}), renamed)
+
+
+def _with_source(warning: WarningRecord, name: str) -> WarningRecord:
+    """A warning about measured noise, with `name` in place of the file that was measured."""
+    text = f"{name}: {_message(warning.text)}" if ": " in warning.text else name + _WITHHELD
+    return replace(warning, text=text)
 
 
 def _message(warning: str) -> str:
@@ -134,13 +138,16 @@ def _is_path(source: object) -> bool:
 
 def _renamed(scan: Scan, name: str) -> Scan:
     """A reader's warnings open with the scan's name. Any other is not known to be free of names."""
-    warnings = tuple(
-        name + (text.removeprefix(scan.name) if text.startswith(scan.name) else _WITHHELD)
-        for text in scan.warnings
-    )
+    warnings = WarningLog()
+    for warning in scan.warning_records:
+        is_named = warning.text.startswith(scan.name)
+        rest = warning.text.removeprefix(scan.name) if is_named else _WITHHELD
+        warnings.add(warning.kind, name + rest)
     notes = tuple(
         replace(note, value="[sequence file]") if note.what == "sequence" else note
         for note in scan.assumptions
     )
     companions = tuple(_renamed(companion, name) for companion in scan.companions)
-    return replace(scan, name=name, warnings=warnings, assumptions=notes, companions=companions)
+    return replace(
+        scan, name=name, warning_records=tuple(warnings), assumptions=notes, companions=companions
+    )

@@ -7,6 +7,7 @@ import numpy as np
 from rawsnr.errors import RawSnrError, require
 from rawsnr.sampling.frames import Frames
 from rawsnr.study.run import Run
+from rawsnr.warning import WarningKind, WarningLog
 
 _SUPPLIED_BY = {
     "EchoTime": "te=MS",
@@ -18,7 +19,7 @@ UNEVEN_TIMING = "VolumeTiming", "FrameAcquisitionDuration", "AcquisitionDuration
 _NOMINAL_FIELDS_T = np.array([0.55, 1.0, 1.5, 3.0, 4.0, 4.7, 5.0, 7.0, 9.4, 10.5, 11.7])
 
 
-def sidecar(run: Run, volumes: np.ndarray | None, warnings: list[str]) -> dict[str, Any]:
+def sidecar(run: Run, volumes: np.ndarray | None, warnings: WarningLog) -> dict[str, Any]:
     """The fields of a time series of these volumes, or without them, of a field map."""
     plan, header = run.series.plan, run.series.scan.header
     in_plane, out_of_plane = plan.lattice.rows, plan.lattice.partitions
@@ -50,9 +51,10 @@ def sidecar(run: Run, volumes: np.ndarray | None, warnings: list[str]) -> dict[s
         remedies = [f"state them with {options}"] * bool(options)
         if set(missing) - set(_SUPPLIED_BY):
             remedies.append(f"add {'the others' if options else 'them'} from the protocol")
-        warnings.append(
+        warnings.add(
+            WarningKind.BIDS,
             f"{run.name} does not prove {', '.join(missing)}, which the sidecar leaves out. If a "
-            f"pipeline needs them, {', and '.join(remedies)}."
+            f"pipeline needs them, {', and '.join(remedies)}.",
         )
     optional = {
         "Manufacturer": "Siemens" if header.siemens else None,

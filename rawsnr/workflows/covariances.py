@@ -35,7 +35,7 @@ def slice_statistics(settings: StatisticsSettings) -> Iterator[SliceStatistics]:
     study = open_study("covariances", [settings.run], settings)
     study.require_one_series_each()
     study.require_channel_images("`slice_statistics`")
-    for message in dict.fromkeys(study.warnings):
+    for message in study.warnings.texts:
         warnings.warn(message, stacklevel=3)
     return _slices(study)
 

@@ -9,6 +9,7 @@ from rawsnr.models import flip_angles
 from rawsnr.models.fit import has_levels, model_tsnr
 from rawsnr.option import require_count, takes
 from rawsnr.study.contents import Contents
+from rawsnr.warning import WarningKind
 from rawsnr.workflows.result import Result
 
 _TREND_TERMS = 3
@@ -71,12 +72,14 @@ def design_study(settings: DesignSettings) -> Result:
         volumes = max(10, int(np.ceil(dof * (errors[0] / precision) ** 2)) + _TREND_TERMS)
         errors = flip_angles.relative_errors(levels, kappa, lambda_, volumes - _TREND_TERMS, None)
     if levels.min() < flip_angles.LOWEST_SNR:
-        contents.warnings.append(
-            f"The lowest SNR′₀ is {levels.min():.0f}, under the paper's limit. Fit with --low-snr."
+        contents.warnings.add(
+            WarningKind.METHOD_LIMIT,
+            f"The lowest SNR′₀ is {levels.min():.0f}, under the paper's limit. Fit with --low-snr.",
         )
     if errors[1] > 0.25:
-        contents.warnings.append(
-            "At these SNRs, one voxel cannot give 1/λ. Use region fits for it."
+        contents.warnings.add(
+            WarningKind.METHOD_LIMIT,
+            "At these SNRs, one voxel cannot give 1/λ. Use region fits for it.",
         )
     contents.entries["design"] = {
         "flip_angles": angles,

@@ -14,6 +14,7 @@ from rawsnr.models.fit import MODELS, fit_model
 from rawsnr.models.points import fit_points
 from rawsnr.option import takes
 from rawsnr.study.contents import Contents
+from rawsnr.warning import WarningKind, WarningLog
 from rawsnr.workflows.group import add_group
 from rawsnr.workflows.result import Result
 
@@ -62,7 +63,7 @@ def fit_models(settings: FitSettings) -> Result:
     return Result(contents)
 
 
-def _read(path: PathLike, warnings: list[str]) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _read(path: PathLike, warnings: WarningLog) -> tuple[np.ndarray, np.ndarray, list[str]]:
     table = read_table(path, {"snr", "tsnr"}, warnings)
     snr, tsnr = table.numbers("snr", "tsnr")
     subjects = table.texts("subject") if "subject" in table.names else []
@@ -83,22 +84,25 @@ def _read(path: PathLike, warnings: list[str]) -> tuple[np.ndarray, np.ndarray, 
     _check_spellings(path, subjects, warnings)
     doubtful = next((subject for subject in subjects if not subject.isascii()), None)
     if table.guessed_encoding and doubtful:
-        warnings.append(
+        warnings.add(
+            WarningKind.ASSUMED,
             f"{path} does not state its encoding, and was read as {table.guessed_encoding}. If "
-            f"names such as {doubtful} are garbled, save it as UTF-8. The numbers are not affected."
+            f"names such as {doubtful} are garbled, save it as UTF-8. The numbers are not "
+            "affected.",
         )
     return snr, tsnr, subjects
 
 
-def _check_spellings(path: PathLike, subjects: list[str], warnings: list[str]) -> None:
+def _check_spellings(path: PathLike, subjects: list[str], warnings: WarningLog) -> None:
     """Names that differ only in case, spacing or marks at their ends may be one subject's."""
     spellings: dict[str, list[str]] = {}
     for subject in dict.fromkeys(subjects):
         plain = re.sub(r"^\W+|\W+$|\s", "", unicodedata.normalize("NFKC", subject)).casefold()
         spellings.setdefault(plain, []).append(subject)
-    warnings += [
-        f"{path}: {' and '.join(map(repr, names))} count as different subjects. If they are one, "
-        "spell them alike."
-        for names in spellings.values()
-        if len(names) > 1
-    ]
+    for names in spellings.values():
+        if len(names) > 1:
+            warnings.add(
+                WarningKind.ASSUMED,
+                f"{path}: {' and '.join(map(repr, names))} count as different subjects. If they "
+                "are one, spell them alike.",
+            )

@@ -17,6 +17,7 @@ from rawsnr.io.tables.table import write_table
 from rawsnr.option import takes
 from rawsnr.study.contents import Contents
 from rawsnr.study.options import listed
+from rawsnr.warning import WarningKind
 from rawsnr.workflows.result import Result
 
 _OF_REGION = ("kappa_true", "validation_ratio", "alpha_direct")
@@ -83,9 +84,10 @@ def add_group(contents: Contents, subjects: dict[str, dict[str, Any]]) -> None:
                 sd = known.std(ddof=1) if len(known) > 1 else None
                 statistics[key] = {"mean": known.mean(), "sd": sd, "n": len(known)}
             if 0 < len(known) < len(subjects):
-                contents.warnings.append(
+                contents.warnings.add(
+                    WarningKind.LEFT_OUT,
                     f"Region {region}: {key} is known for {len(known)} of {len(subjects)} "
-                    "subjects, and its mean is over those."
+                    "subjects, and its mean is over those.",
                 )
         rows += [[region, subject, *each.values()] for subject, each in values.items()]
         contents.regions.setdefault(region, {}).update(subjects=values, group=statistics)

@@ -16,6 +16,7 @@ from rawsnr.scan.lines import Kind, image_lines, most_common
 from rawsnr.scan.model import Scan
 from rawsnr.study.open_scan import open_series
 from rawsnr.study.options import Counters, Options, Source
+from rawsnr.warning import WarningLog
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class InfoSettings(Counters):
 def describe_scan(settings: InfoSettings) -> dict[str, Any]:
     """What a raw file holds, and whether it is supported, as `rawsnr info --json` prints it."""
     scan = settings.open(settings.scan)
-    header, warnings = scan.header, list[str]()
+    header, warnings = scan.header, WarningLog()
     series, reason = [], None
     try:
         opened = open_series(scan, narrowed(settings, Options), warnings)
@@ -67,7 +68,7 @@ def describe_scan(settings: InfoSettings) -> dict[str, Any]:
             "noise": _noise(scan),
             "supported": reason is None,
             "reason": reason,
-            "warnings": warnings,
+            "warnings": [warning.text for warning in warnings.raised],
         }
     )
 

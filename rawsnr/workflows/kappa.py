@@ -21,6 +21,7 @@ from rawsnr.stats.regions import find_object
 from rawsnr.study.contents import Contents
 from rawsnr.study.options import Options, Source, listed
 from rawsnr.study.study import Study, open_study
+from rawsnr.warning import WarningKind
 from rawsnr.workflows.result import Result
 
 _NOISY_RATIO = 0.2
@@ -140,9 +141,10 @@ def _summarise(
         median = np.median(ratios) if len(ratios) else np.nan
         summary |= {"validation_ratio_sd": sd, "validation_ratio_median": median}
         if sd > _NOISY_RATIO * median:
-            study.warnings.append(
+            study.warnings.add(
+                WarningKind.KAPPA_UNCERTAIN,
                 f"Region {name}: κ is uncertain in single voxels, which raises the mean of the "
-                f"validation ratio; its median is {median:.3f}. Try --pool-lambda, or longer runs."
+                f"validation ratio; its median is {median:.3f}. Try --pool-lambda, or longer runs.",
             )
     fits = fit_points(points, models, f"Region {name}", study.warnings)
     if "pnc" in fits:

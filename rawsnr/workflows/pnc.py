@@ -18,6 +18,7 @@ from rawsnr.stats.regions import MaskImage, find_object, region_mean
 from rawsnr.study.options import Combining, Source, listed
 from rawsnr.study.run import Run
 from rawsnr.study.study import Study, open_study
+from rawsnr.warning import WarningKind, WarningLog
 from rawsnr.workflows.result import Result
 
 _LOW_SNR = 20.0  # signal over noise floor, in power
@@ -68,7 +69,7 @@ def analyze_pnc(settings: PncSettings) -> Result:
     )
     elsewhere = next(iter(fitted.values()))[1]
     if len(fitted) > 1:  # voxels outside every region take the λ of all regions together
-        quiet = replace(study, contents=replace(contents, warnings=[]))
+        quiet = replace(study, contents=replace(contents, warnings=WarningLog()))
         pooled = None if isinstance(given, dict) else given
         elsewhere = fit_region(quiet, "", analyses, list(map(union, regions)), pooled)[1]
     for index, (analysis, own) in enumerate(zip(analyses, regions, strict=True)):
@@ -126,8 +127,9 @@ def _maps(analysis: Analysis, lambda_squared: np.ndarray) -> dict[str, np.ndarra
 def _check_snr(study: Study, analysis: Analysis, mask: np.ndarray) -> None:
     power, floor = (region_mean(analysis.raw[name], mask) for name in ("mean_square", "floor"))
     if power < _LOW_SNR * floor:
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.ALPHA_TOO_LOW,
             f"{analysis.run.name} is close to its noise floor (SNR₀ "
             f"{region_mean(analysis.snr0, mask):.0f}), where a magnitude varies less than the "
-            "models assume. The fitted α is then too low; the direct α is affected less."
+            "models assume. The fitted α is then too low; the direct α is affected less.",
         )

@@ -38,7 +38,7 @@ class Result:
         self._contents = contents
         self.maps, self.arrays = contents.maps, contents.arrays
         self.affines = {name: grid.affine for name, grid in contents.grids.items()}
-        self.warnings = list(dict.fromkeys(contents.warnings))
+        self.warnings = contents.warnings.texts
         self.summary: dict[str, Any] = summaries.plain(
             {
                 "format": summaries.FORMAT,
@@ -52,7 +52,9 @@ class Result:
             }
             | contents.entries
         )
-        self.summary["answer"] = answer(self.summary, summaries.plain(contents.limits))
+        self.summary["answer"] = answer(
+            self.summary, summaries.plain(contents.limits), contents.warnings
+        )
 
     def __repr__(self) -> str:
         maps = ", ".join(self.maps) or "none"

@@ -13,6 +13,7 @@ from rawsnr.option import require_count, takes
 from rawsnr.stats.regions import find_object
 from rawsnr.study.options import Combining, Source
 from rawsnr.study.study import Study, open_study
+from rawsnr.warning import WarningKind
 from rawsnr.workflows.result import Result
 
 _LEAST_DOF = 3
@@ -64,12 +65,15 @@ def _maps(study: Study, analysis: Analysis) -> dict[str, np.ndarray]:
     if dof >= _LEAST_DOF:
         maps["tsnr"] = analysis.tsnr
         if dof < _FEW_DOF:
-            study.warnings.append(
+            study.warnings.add(
+                WarningKind.SHORT_RUN,
                 f"{run.name}: tSNR from {count} volumes is uncertain by {(2 * dof) ** -0.5:.0%} in "
-                f"a voxel, and about {0.75 / (dof - 1):.0%} too high on average."
+                f"a voxel, and about {0.75 / (dof - 1):.0%} too high on average.",
             )
     elif count > 1:
-        study.warnings.append(f"{run.name}: {count} volumes are too few for tSNR.")
+        study.warnings.add(
+            WarningKind.NOT_COMPUTED, f"{run.name}: {count} volumes are too few for tSNR."
+        )
     maps |= {name: raw[name] for name in ("gfactor", "leakage") if name in raw}
     if "replica_sd" in raw:
         maps["snr0_replica"] = ratio(analysis.amplitude, raw["replica_sd"])

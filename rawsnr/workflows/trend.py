@@ -17,6 +17,7 @@ from rawsnr.io.tables.table import write_table
 from rawsnr.option import takes
 from rawsnr.study.contents import Contents
 from rawsnr.study.options import listed
+from rawsnr.warning import WarningKind
 from rawsnr.workflows.group import short_names
 from rawsnr.workflows.result import Result
 
@@ -60,12 +61,15 @@ def summarize_trend(settings: TrendSettings) -> Result:
     if all(scan["date"] for scan in scans):
         scans.sort(key=lambda scan: scan["date"])
     else:
-        contents.warnings.append(
+        contents.warnings.add(
+            WarningKind.ASSUMED,
             "Some summaries have no date, so the scans stay in the order given. `rawsnr "
-            "stability --date` records one."
+            "stability --date` records one.",
         )
     if len(scans) < _LEAST_FOR_OUTLIERS:
-        contents.warnings.append(f"Outliers are marked from {_LEAST_FOR_OUTLIERS} scans on.")
+        contents.warnings.add(
+            WarningKind.NOT_COMPUTED, f"Outliers are marked from {_LEAST_FOR_OUTLIERS} scans on."
+        )
     _mark_outliers(scans, list(locations))
     contents.entries["scans"] = scans
     rows = [[s["name"], s["date"], *s["values"].values(), " ".join(s["outliers"])] for s in scans]

@@ -22,6 +22,7 @@ from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.regions import find_object
 from rawsnr.study.options import Analysing, Source, listed
 from rawsnr.study.study import Study, open_study
+from rawsnr.warning import WarningKind
 from rawsnr.workflows.result import WeightsResult
 
 Methods = Combine | Sequence[Combine] | Mapping[str, Combine] | None
@@ -54,9 +55,10 @@ def compare_weights(settings: WeightsSettings) -> WeightsResult:
     regions = given or {OBJECT: find_object(analysis.amplitude)}
     record_one_run(study, analysis, regions)
     if study.options.realign:
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.METHOD_LIMIT,
             "Channel images cannot be realigned, so the methods are compared on the series as "
-            "acquired, with the motion parameters as confounds."
+            "acquired, with the motion parameters as confounds.",
         )
     series, design, grid = analysis.run.series, analysis.run.design, analysis.run.grid
     workers, inside = study.options.workers, union(regions)
@@ -107,9 +109,10 @@ def _choose(study: Study, built_in: list[str], own: Methods) -> dict[str, Method
     chosen = {name: resolve(name) for name in built_in}
     if study.runs[0].series.plan.is_folded and "tsnr-optimal" in chosen:
         del chosen["tsnr-optimal"]
-        study.warnings.append(
+        study.warnings.add(
+            WarningKind.NOT_COMPUTED,
             f"tsnr-optimal is left out: {study.runs[0].name} is accelerated, and those weights "
-            "would undo GRAPPA and fold the image again."
+            "would undo GRAPPA and fold the image again.",
         )
     named = own.items() if isinstance(own, Mapping) else [(None, each) for each in listed(own)]
     for name, combine in named:

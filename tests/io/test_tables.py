@@ -7,6 +7,7 @@ from pytest import approx
 import rawsnr
 from rawsnr.io.tables.confounds import read_confounds
 from rawsnr.noise.known import read_matrix
+from rawsnr.warning import WarningLog
 
 SNR = np.array([80.5, 180, 270.25, 350, 1450])
 TSNR = SNR / np.sqrt(1.4**2 + (SNR / 90) ** 2)
@@ -79,7 +80,7 @@ def test_subjects_in_one_table(results, tmp_path):
 def test_confound_files(tmp_path, text):
     (tmp_path / "confounds").write_text(text)
     expected = np.array([[0.5, -0.001], [1.5, 0.002], [1, 0.004]])
-    assert read_confounds(tmp_path / "confounds", []) == approx(expected)
+    assert read_confounds(tmp_path / "confounds", WarningLog()) == approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +94,7 @@ def test_confound_files(tmp_path, text):
 def test_a_slip_in_confounds_is_not_skipped(tmp_path, text, cause):
     (tmp_path / "confounds").write_text(text)
     with pytest.raises(ValueError, match=cause):
-        read_confounds(tmp_path / "confounds", [])
+        read_confounds(tmp_path / "confounds", WarningLog())
 
 
 @pytest.mark.parametrize(
@@ -146,7 +147,7 @@ def test_a_failed_formula_is_no_comment(tmp_path, failed):
         fit_of(tmp_path, f"subject,snr,tsnr\n{failed},80,50\na,200,75\na,400,80\n")
     (tmp_path / "confounds").write_text(f"a,b\n{failed},{failed}\n0.7,1\n0.1,3\n0.2,4\n")
     with pytest.raises(ValueError, match="line 2: a is '#"):
-        read_confounds(tmp_path / "confounds", [])
+        read_confounds(tmp_path / "confounds", WarningLog())
 
 
 @pytest.mark.parametrize("mark", ["#", "# "])
@@ -169,7 +170,7 @@ def test_a_row_that_is_commented_out_is_named(tmp_path, mark, separator):
 )
 def test_confounds_keep_labelled_rows_and_lose_remarks(tmp_path, text):
     (tmp_path / "confounds").write_text(text)
-    assert read_confounds(tmp_path / "confounds", [])[:, 0] == approx([0.5, 1.5, 1])
+    assert read_confounds(tmp_path / "confounds", WarningLog())[:, 0] == approx([0.5, 1.5, 1])
 
 
 @pytest.mark.parametrize(

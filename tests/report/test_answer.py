@@ -1,14 +1,10 @@
 """The answer, the Methods paragraph and the time courses, against what was simulated."""
 
-import ast
-from pathlib import Path
-
 import numpy as np
 import pytest
 from pytest import approx
 
 import rawsnr
-from rawsnr.report.answer import _GRAVE
 from rawsnr.report.methods import methods
 from rawsnr.report.references import cited_in
 
@@ -88,17 +84,6 @@ def test_two_runs_without_noise_name_no_thermal_noise(simulate):
     runs = [simulate(flip_angle=a, seed=a, volumes=40, noise="none").path for a in (77, 10)]
     limit, text = answer_of(rawsnr.measure_stability(*runs))
     assert limit["limit"] == "background" and "hermal" not in text
-
-
-def test_every_phrase_that_marks_a_grave_warning_is_still_in_one():
-    texts = [
-        node.value
-        for folder in ("engine", "io", "noise", "recon", "sampling", "workflows")
-        for path in Path(rawsnr.__file__).with_name(folder).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_bytes()))
-        if isinstance(node, ast.Constant) and isinstance(node.value, str)
-    ]
-    assert [phrase for phrase in _GRAVE if not any(phrase in text for text in texts)] == []
 
 
 def test_the_course_follows_motion_frequency_and_signal(simulate):

@@ -4,6 +4,7 @@ import numpy as np
 
 import rawsnr
 from rawsnr.study.image_runs import open_image_run
+from rawsnr.warning import WarningLog
 from tests import editing
 from tests.support import complex_noise, write_nifti
 
@@ -59,5 +60,7 @@ def test_too_few_images_cannot_rule_out_interleaved_echoes(tmp_path):
     values = np.abs(complex_noise(np.random.default_rng(0), (32, 32, 1, 6)))
     values[8:24, 8:24] += 100
     for count, expected in ((5, None), (6, True)):
-        image = open_image_run(write_nifti(tmp_path / f"{count}.nii", values[..., :count]), [])
+        image = open_image_run(
+            write_nifti(tmp_path / f"{count}.nii", values[..., :count]), WarningLog()
+        )
         assert [note.confirmed for note in image.assumptions if note.what == "echoes"] == [expected]

@@ -10,6 +10,7 @@ import rawsnr
 from rawsnr.sampling.plan import make_plans
 from rawsnr.stats.alternation import count_contrasts
 from rawsnr.study import contrasts
+from rawsnr.warning import WarningLog
 from rawsnr.workflows.info import describe_scan
 from tests.imperfect import IMPERFECT_3T
 
@@ -94,7 +95,7 @@ def test_other_changes_are_one_series(simulate, change):
 @pytest.mark.parametrize("three_d", [False, True])
 def test_a_thumbnail_resolves_a_spot(simulate, three_d):
     scan = rawsnr.open_scan(simulate(subject="marker", slices=9, three_d=three_d).path)
-    plan = make_plans(scan, "auto", None, [])[0]
+    plan = make_plans(scan, "auto", None, WarningLog())[0]
     image = contrasts.thumbnails(scan, plan, np.arange(1))[0]
     # The spot is 2.4 voxels wide at half its height, and the taper 2.
     assert 4 <= np.sum(image > image.max() / 2) <= 4 / 3 * np.pi * 2**3

@@ -8,6 +8,7 @@ from scipy import ndimage
 import rawsnr
 from rawsnr.stats.regions import find_object
 from rawsnr.study.image_runs import open_image_run
+from rawsnr.warning import WarningLog
 from tests.support import write_nifti
 
 X, Y, _ = np.meshgrid(np.linspace(-1, 1, 36), np.linspace(-1, 1, 44), range(3), indexing="ij")
@@ -92,9 +93,9 @@ def test_sound_runs_pass_in_silence(tmp_path, seed):
     values = magnitude(signal, generator.choice([1, 8, 32]), seed)
     values = values * INSIDE[..., None] if seed % 3 == 0 else values
     stored = (values * 32000 / values.max()).astype(np.int16) if seed < 6 else values * 1e-6
-    warnings = []
+    warnings = WarningLog()
     image = open_image_run(write_nifti(tmp_path / "run.nii", stored), warnings)
-    assert warnings == [] and False not in [each.confirmed for each in image.assumptions]
+    assert warnings.texts == [] and False not in [each.confirmed for each in image.assumptions]
 
 
 def test_a_spike_fills_the_slice_and_motion_does_not(stability):

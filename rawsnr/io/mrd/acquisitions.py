@@ -22,6 +22,7 @@ from rawsnr.scan.header import Placement
 from rawsnr.scan.lines import LINE, Kind, classify, image_lines, most_common
 from rawsnr.scan.model import Scan
 from rawsnr.scan.stores import LineStore
+from rawsnr.warning import WarningKind, WarningLog, WarningRecord
 
 _NOISE, _REFERENCE, _ALSO_IMAGE, _REVERSE, _NAVIGATOR, _LAST, _SURFACE_COIL = (
     1 << (flag - 1) for flag in (19, 20, 21, 22, 24, 25, 29)
@@ -85,8 +86,10 @@ def assemble(
         # A multiband scan's reference may have a space of its own, and it alone has every slice.
         places = [placements[number], *(each for n, each in placements.items() if n not in used)]
         scan = _scan(path, root, encoding, container, own, store, max(places, key=len))
-        damage = tuple(f"{path} {problem}." for problem in problems)
-        scan = replace(scan, complete=not problems, warnings=damage + scan.warnings)
+        damage = tuple(
+            WarningRecord(WarningKind.INCOMPLETE_FILE, f"{path} {problem}.") for problem in problems
+        )
+        scan = replace(scan, complete=not problems, warning_records=damage + scan.warning_records)
         scans[f"encoding-{number + 1}"] = courses.applied(scan)
     first = next(iter(scans.values()))
     return replace(first, alternatives=scans) if len(scans) > 1 else first
@@ -111,21 +114,25 @@ def _scan(
         centre[centre == 0] = (limit(encoding, name, "center") or 0) if fresh else 0
     n_samples = most_common(lines["samples"][imaging]) if len(imaging) else 0
     stated = describe(root, encoding, container, n_samples)
-    warnings, notes = [], []
+    warnings, notes = WarningLog(), []
     if was_metres := in_metres(stated.fov_mm):
         x, y, z = (
             1000 * size if size < 0.5 or axis < 2 else size
             for axis, size in enumerate(stated.fov_mm)
         )
-        warnings.append(f"{path}: a field of view of {stated.fov_mm[0]:g} is taken as metres.")
+        warnings.add(
+            WarningKind.ASSUMED,
+            f"{path}: a field of view of {stated.fov_mm[0]:g} is taken as metres.",
+        )
         notes.append(Assumption("unit of length", "metres", "the field of view's size"))
         stated = replace(stated, fov_mm=(x, y, z))
     header = within_encoded_fov(stated)
     if header.matrix != stated.matrix and len(imaging):
         shown, kept = ("×".join(f"{v:.4g}" for v in each.fov_mm) for each in (stated, header))
-        warnings.append(
+        warnings.add(
+            WarningKind.GEOMETRY,
             f"{path} asks to show {shown} mm, but encodes a smaller field of view. The maps cover "
-            f"{kept} mm, and anything beyond that is folded in."
+            f"{kept} mm, and anything beyond that is folded in.",
         )
     scan = Scan(str(path), header, lines, store, placements, (), True, (*warnings,), (*notes,))
     return with_table_move(with_positions_in_mm(scan, was_metres), table_move(root))

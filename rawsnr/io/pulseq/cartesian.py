@@ -17,6 +17,7 @@ from rawsnr.scan.header import Header, Placement
 from rawsnr.scan.lines import Kind, combined, most_common, ranks
 from rawsnr.scan.model import Scan
 from rawsnr.scan.trajectory import Paths
+from rawsnr.warning import WarningKind, WarningLog
 
 _LABELS = {"ECO": "echo", "SET": "set", "PHS": "phase", "REP": "repetition", "AVG": "average"}
 
@@ -191,7 +192,7 @@ class CartesianLines:
         self._echo_s[chosen] = echo_s + playback.time[adc] - excited
 
     def locate(
-        self, scan: Scan, counters: np.ndarray, warnings: list[str]
+        self, scan: Scan, counters: np.ndarray, warnings: WarningLog
     ) -> tuple[dict[int, Placement], list[Assumption]]:
         """Each slice's placement. `counters` are the slices that the scan's own lines state."""
         lines = self.lines
@@ -204,9 +205,10 @@ class CartesianLines:
             k, phase = self._k[encoded, self.axes[1]], self._receiver.phase[self._adc[encoded]]
             along_rows = shift_from_phases(k, phase, *groups)
             if along_rows is None:
-                warnings.append(
+                warnings.add(
+                    WarningKind.ASSUMED,
                     f"{scan.name}: the phases of its ADCs follow neither its pulses nor a shift of "
-                    "the field of view. Check the image for ghosts."
+                    "the field of view. Check the image for ghosts.",
                 )
             self._shift_mm[:] = self._shift_along_readout(encoded), along_rows or 0.0
         first = single[np.unique(lines["slice"][single], return_index=True)[1]]

@@ -11,6 +11,7 @@ from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.header import Placement
 from rawsnr.scan.lines import ranks
 from rawsnr.scan.model import Scan
+from rawsnr.warning import WarningKind, WarningLog, WarningRecord
 
 # Pulseq's x, y and z oppose the header's directions; docs/pulseq.md gives the evidence.
 _SIEMENS_SIGNS = "---"
@@ -28,7 +29,7 @@ class Orientation:
     header_axes: np.ndarray
     in_header: np.ndarray  # (3, 3): each axis, after any rotation, along the header's directions
     assumptions: tuple[Assumption, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[WarningRecord, ...]
 
 
 def orient(
@@ -46,12 +47,13 @@ def orient(
         notes.append(Assumption("orientation mapping", mapping, UNCONFIRMED))
     if (percent := scan.header.gradient_percent) and set(percent) - {0, 100}:
         notes.append(Assumption("gradient scales (%)", list(percent), UNCONFIRMED))
-    warnings = []
+    warnings = WarningLog()
     if scan.header.siemens and not stated_signs:
-        warnings.append(
+        warnings.add(
+            WarningKind.GEOMETRY,
             f"{scan.name}: Pulseq's x, y and z are taken to oppose the scanner's axes, as they do "
             "by default. A site can change that, so check it once with a marker, and then state "
-            "it with --assume pulseq_signs=---."
+            "it with --assume pulseq_signs=---.",
         )
     numbers = np.array([1 if sign == "+" else -1 for sign in signs])
     header_axes = np.array(_MAPPINGS[mapping])

@@ -22,6 +22,7 @@ from rawsnr.scan.header import Placement
 from rawsnr.scan.lines import LINE, Kind, classify
 from rawsnr.scan.model import Scan
 from rawsnr.scan.stores import PieceStore, TurnedStore
+from rawsnr.warning import WarningKind, WarningLog
 
 _SILENT_AFTER_S = 1.0  # no transverse signal outlasts this under an imaging sequence's gradients
 
@@ -130,7 +131,7 @@ class _Description:
             fov_shift=scan.facts.fov_shift,
             echo_spacing_us=None,
         )
-        self._warnings: list[str] = []
+        self._warnings = WarningLog()
         self._notes: list[Assumption] = []
         self._paths, self._placements = tuple[np.ndarray, ...](), dict[int, Placement]()
         self._turns: np.ndarray | None = None
@@ -158,9 +159,10 @@ class _Description:
         if self._turns is not None:
             store = TurnedStore(store, lines["offset"].copy(), self._turns, store.gains)
         if count < len(playback.window):
-            self._warnings.append(
+            self._warnings.add(
+                WarningKind.INCOMPLETE_FILE,
                 f"{self._scan.name} holds {count} of its sequence's {len(playback.window)} ADCs; "
-                "the run may have been aborted."
+                "the run may have been aborted.",
             )
         lines["last"][-1:] = count == len(playback.window)
         return replace(
@@ -171,7 +173,7 @@ class _Description:
             placements=self._placements,
             paths=self._paths,
             complete=count == len(playback.window),
-            warnings=(*self._scan.warnings, *self._warnings),
+            warning_records=(*self._scan.warning_records, *self._warnings),
             assumptions=(*self._scan.assumptions, *self._notes),
         )
 
@@ -245,9 +247,9 @@ class _Description:
             self._turns = np.ones(len(lines), np.complex64)
             self._turns[placed.used] = turns
         self._notes += [*orientation.assumptions, *notes, self._clock.assumption]
-        self._warnings += orientation.warnings
-        self._warnings += timing_warnings(
-            scan.name, playback, self._clock, readouts.adc[placed.used]
+        self._warnings.extend(orientation.warnings)
+        self._warnings.extend(
+            timing_warnings(scan.name, playback, self._clock, readouts.adc[placed.used])
         )
 
     def _record_of(self, offsets: np.ndarray) -> np.ndarray:

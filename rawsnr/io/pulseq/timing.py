@@ -9,6 +9,7 @@ from rawsnr.io.pulseq.playback import Playback
 from rawsnr.io.pulseq.roles import TRAIN
 from rawsnr.io.pulseq.series import ImageLines, least
 from rawsnr.scan.assumption import Assumption
+from rawsnr.warning import WarningKind, WarningLog
 
 FINE_TICK_S = 1e-4  # for stamps that are made from the sequence
 _CLOCK_DRIFT = 1e-4  # between the stamps' clock and the gradients'
@@ -118,22 +119,26 @@ def hides_echo_time(playback: Playback, clock: Clock, adc: np.ndarray) -> bool:
     return is_changed or not clock.agrees_within_shots
 
 
-def timing_warnings(name: str, playback: Playback, clock: Clock, adc: np.ndarray) -> list[str]:
+def timing_warnings(name: str, playback: Playback, clock: Clock, adc: np.ndarray) -> WarningLog:
     """What a user must know of the times of these ADCs."""
-    delays, warnings = ", ".join(_delays_before_echo(playback, adc)), []
+    delays, warnings = ", ".join(_delays_before_echo(playback, adc)), WarningLog()
     remedy = "Give the console's value with --assume te=MS."
     if not clock.agrees and not playback.waits and clock.excess > _WORTH_A_WARNING:
         cause = f" (it has the soft delays {', '.join(playback.soft_delays)})"
-        warnings.append(
+        warnings.add(
+            WarningKind.CORRECTED,
             f"{name}: its time stamps differ from its sequence's times"
-            f"{cause * bool(playback.soft_delays)}. TR and slice times follow the stamps."
+            f"{cause * bool(playback.soft_delays)}. TR and slice times follow the stamps.",
         )
     if hides_echo_time(playback, clock, adc):
         cause = f"the soft delay {delays} sets it" if delays else "its lines were not read on time"
-        warnings.append(f"{name}: its echo time is left out, since {cause}. {remedy}")
+        warnings.add(
+            WarningKind.NOT_COMPUTED, f"{name}: its echo time is left out, since {cause}. {remedy}"
+        )
     elif delays:
-        warnings.append(
+        warnings.add(
+            WarningKind.ASSUMED,
             f"{name}: its echo time is the default of the soft delay {delays}. The time stamps "
-            f"show no change, but cannot rule one out. {remedy}"
+            f"show no change, but cannot rule one out. {remedy}",
         )
     return warnings

@@ -17,6 +17,8 @@ import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.orientations import io_orientation
 
+from rawsnr.warning import WarningKind, WarningLog
+
 _OURS = "rawsnr_pepolar"  # how identifiers begin that may be rewritten; others are the user's
 _LINKS = "B0FieldIdentifier", "B0FieldSource"
 _PARALLEL = 0.9  # the cosine above which two directions count as one
@@ -78,7 +80,7 @@ def _affine(path: Path) -> np.ndarray:
     return np.diag([*image.header["pixdim"][1:4], 1.0])
 
 
-def linked(images: list[Image], warnings: list[str]) -> list[Image]:
+def linked(images: list[Image], warnings: WarningLog) -> list[Image]:
     """One session's images with their links made afresh, and field maps turned where needed."""
     images = [
         replace(image, fields={k: v for k, v in image.fields.items() if k not in _LINKS})
@@ -103,17 +105,19 @@ def linked(images: list[Image], warnings: list[str]) -> list[Image]:
         served = [run for run in runs if run.fields.get("B0FieldSource") == identifier]
         field_maps += _estimate(identifier, maps, served, bolds)
         if bolds and identifier not in usable:
-            warnings.append(
+            warnings.add(
+                WarningKind.BIDS,
                 f"{Path(maps[0].name).name} corrects no run yet, since no run or field map of its "
                 "session is known to have the opposite phase encoding. Export one, or state the "
-                "polarity with --assume phase_encoding=j (or j-)."
+                "polarity with --assume phase_encoding=j (or j-).",
             )
     if groups and (
         unknown := [Path(run.name).name for run in bolds if run.phase_direction is None]
     ):
-        warnings.append(
+        warnings.add(
+            WarningKind.BIDS,
             f"No field map corrects {', '.join(unknown)}, for want of PhaseEncodingDirection or "
-            "TotalReadoutTime. Export again with --assume phase_encoding=j (or j-)."
+            "TotalReadoutTime. Export again with --assume phase_encoding=j (or j-).",
         )
     return runs + field_maps
 

@@ -8,12 +8,13 @@ import numpy as np
 from rawsnr.errors import require
 from rawsnr.io.detect import PathLike
 from rawsnr.io.tables.table import Row, Table, is_number, read_text, split_rows, without_comments
+from rawsnr.warning import WarningKind, WarningLog
 
 _MISSING = {"n/a", "na", "nan", ""}
 _MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 
 
-def read_confounds(path: PathLike, warnings: list[str]) -> np.ndarray:
+def read_confounds(path: PathLike, warnings: WarningLog) -> np.ndarray:
     """(volume, regressor). A missing value takes its column's mean."""
     text = read_text(path)
     if header := re.search(r"(?m)^/Matrix\b", text):  # FSL's; its lines stay, for their numbers
@@ -29,9 +30,10 @@ def read_confounds(path: PathLike, warnings: list[str]) -> np.ndarray:
     wanted = _numeric_columns(path, names, rows, warnings)
     if set(_MOTION) <= set(names) and "framewise_displacement" in names and len(names) > 40:
         wanted = _MOTION
-        warnings.append(
+        warnings.add(
+            WarningKind.LEFT_OUT,
             f"{path} is a whole fMRIPrep table of {len(names)} alternatives; its six motion "
-            "parameters are used. For others, give a file with just those columns."
+            "parameters are used. For others, give a file with just those columns.",
         )
     missing = np.array(
         [[cells[names.index(n)].lower() in _MISSING for n in wanted] for _, cells in rows]
@@ -116,7 +118,7 @@ def _is_point_free(row: Row) -> bool:
 
 
 def _numeric_columns(
-    path: PathLike, names: list[str], rows: list[Row], warnings: list[str]
+    path: PathLike, names: list[str], rows: list[Row], warnings: WarningLog
 ) -> list[str]:
     wanted = []
     for column, name in enumerate(names):
@@ -127,8 +129,9 @@ def _numeric_columns(
         ):
             wanted.append(name)
         elif 1 < len(set(cells)) < len(cells):  # file names and constants explain nothing
-            warnings.append(
+            warnings.add(
+                WarningKind.LEFT_OUT,
                 f"{path}: {name} holds text, and is left out. To remove its effect, code it as "
-                "columns of 0 and 1."
+                "columns of 0 and 1.",
             )
     return wanted

@@ -14,6 +14,7 @@ import numpy as np
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike, reading
 from rawsnr.io.tables.encodings import decode
+from rawsnr.warning import WarningKind, WarningLog
 
 MAX_TABLE_BYTES = 2**28
 SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -77,7 +78,7 @@ def is_failed_formula(cell: str) -> bool:
 def without_comments(
     path: PathLike,
     rows: list[Row],
-    warnings: list[str],
+    warnings: WarningLog,
     marks: str = "#",
     has_labels: bool | None = None,
 ) -> list[Row]:
@@ -109,13 +110,15 @@ def without_comments(
         if values and len(values) >= width - 1 and 2 * sum(map(is_number, values)) >= len(values):
             switched_off.append(line)
     if switched_off:
-        warnings.append(
-            f"{path}: {_lines(switched_off)} numbers behind a comment mark, which are left out."
+        warnings.add(
+            WarningKind.LEFT_OUT,
+            f"{path}: {_lines(switched_off)} numbers behind a comment mark, which are left out.",
         )
     if labelled and plain:
-        warnings.append(
+        warnings.add(
+            WarningKind.ASSUMED,
             f"{path}: {_lines(labelled)} a label that starts with {' or '.join(marks)}, and the "
-            "values beside it are used. To leave a row out, put a space after the mark."
+            "values beside it are used. To leave a row out, put a space after the mark.",
         )
     return [row for row in rows if row[0] not in left_out]
 
@@ -188,7 +191,7 @@ class Table:
         return mark
 
 
-def read_table(path: PathLike, required: set[str], warnings: list[str]) -> Table:
+def read_table(path: PathLike, required: set[str], warnings: WarningLog) -> Table:
     """The table below the first row that names the required columns."""
     text, guessed = _read(path)
     for separator in SEPARATORS:

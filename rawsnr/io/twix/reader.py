@@ -15,6 +15,7 @@ from rawsnr.scan.geometry import with_table_move
 from rawsnr.scan.lines import image_lines, most_common, noise_lines
 from rawsnr.scan.model import Scan
 from rawsnr.scan.stores import FileStore
+from rawsnr.warning import WarningKind, WarningLog
 
 MAX_PROTOCOL_BYTES = 64 * 2**20
 _RAID_ENTRY = struct.Struct("<I4xQQ64x64s")  # the skipped 64 bytes are the patient's name
@@ -70,7 +71,9 @@ def _measurement(
         raise RawSnrError(f"{path}: the TWIX protocol is unreadable. Export the file again.")
     n_samples = most_common(lines["samples"][imaging]) if len(imaging) else 0
     header = describe(protocol, name, "VB" if layout is VB else "VD/VE", n_samples)
-    warnings = [f"{path} {_ENDINGS[index.ending]}."] if index.ending in _ENDINGS else []
+    warnings = WarningLog()
+    if index.ending in _ENDINGS:
+        warnings.add(WarningKind.INCOMPLETE_FILE, f"{path} {_ENDINGS[index.ending]}.")
 
     dwells = np.array(protocol.settings("sRXSPEC", "alDwellTime") or [0.0]).clip(0, 1e12) / 1000
     lines["dwell_us"] = dwells[np.where(lines["echo"] < len(dwells), lines["echo"], 0)]

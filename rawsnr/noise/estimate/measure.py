@@ -16,6 +16,7 @@ from rawsnr.noise.spectrum import FREQUENCIES
 from rawsnr.sampling.plan import Plan
 from rawsnr.scan.header import Header
 from rawsnr.scan.model import Scan
+from rawsnr.warning import WarningLog
 
 _MOST_DISAGREEMENT = 0.10  # in SD
 _MOST_UNCERTAINTY = 0.04  # so that an error of 10% stays rare
@@ -52,7 +53,8 @@ def estimate_from_lines(scan: Scan, plan: Plan, volumes: np.ndarray) -> NoiseMea
     bandwidth = float(np.mean(shape if tilt is None else shape * tilt))
     covariance *= bandwidth * largest**2
     source = f"{scan.name} (its own image lines)"
-    dead, faults = channel_faults(covariance, scan.channel_labels)
+    warnings = WarningLog()
+    dead = channel_faults(covariance, scan.channel_labels, source, warnings)
     model = NoiseModel(
         covariance=covariance,
         labels=scan.channel_labels,
@@ -64,7 +66,7 @@ def estimate_from_lines(scan: Scan, plan: Plan, volumes: np.ndarray) -> NoiseMea
         source=source,
         dwell_origin="the run's own readout",
         bandwidth_origin=receiver.origin,
-        warnings=tuple(f"{source}: {fault}." for fault in faults),
+        warnings=tuple(warnings),
         tilt=tilt,
         estimate_uncertainty=uncertainty,
     )

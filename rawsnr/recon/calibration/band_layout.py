@@ -12,12 +12,13 @@ from rawsnr.recon.series import Series
 from rawsnr.recon.unfold.bands import Bands, Claims, agrees, find_bands
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.facts import USER
+from rawsnr.warning import WarningKind, WarningLog
 
 _CENTRAL_ROWS = 12  # on each side
 _SAMPLES = "the samples"
 
 
-def bands_of(series: Series, warnings: list[str]) -> Bands | None:
+def bands_of(series: Series, warnings: WarningLog) -> Bands | None:
     """None unless it is multiband."""
     plan = series.plan
     if plan.single_band is None:
@@ -80,7 +81,7 @@ def _follows_header(series: Series, bands: Bands) -> bool:
     return stated is not None and agrees(bands.shift, stated, series.plan.lattice.rows)
 
 
-def _compare_with_claims(series: Series, bands: Bands, warnings: list[str]) -> None:
+def _compare_with_claims(series: Series, bands: Bands, warnings: WarningLog) -> None:
     plan, header, facts = series.plan, series.scan.header, series.scan.facts
     apart = f"{abs(bands.shift)} of the field of view apart"
     is_overruled = header.fov_shift and not _follows_header(series, bands)
@@ -88,23 +89,27 @@ def _compare_with_claims(series: Series, bands: Bands, warnings: list[str]) -> N
         reason = f"is contradicted by its samples, which show bands {apart}. Leave it out."
         raise facts.refusal("fov_shift", series.name, reason)
     if header.bands not in (1, plan.bands) or is_overruled:
-        warnings.append(
+        warnings.add(
+            WarningKind.CORRECTED,
             f"{series.name}: its header states {header.bands} bands"
             + (f" and a shift factor of {header.fov_shift}" if header.fov_shift else "")
-            + f", but the data show {plan.bands} bands, {apart}. The data are followed."
+            + f", but the data show {plan.bands} bands, {apart}. The data are followed.",
         )
     if _claims(series).groups() and not _follows_counters(series, bands):
-        warnings.append(
+        warnings.add(
+            WarningKind.CORRECTED,
             f"{series.name}: its slice counters do not name the groups that its samples show. The "
-            "samples are followed. Check the order of the slices in the images."
+            "samples are followed. Check the order of the slices in the images.",
         )
     if bands.fits_poorly:
-        warnings.append(
+        warnings.add(
+            WarningKind.UNFOLDING,
             f"{series.name}: its single-band reference leaves {bands.residual:.0%} of its volumes "
-            "unexplained, as after a large move or a new shim. Expect aliasing between slices."
+            "unexplained, as after a large move or a new shim. Expect aliasing between slices.",
         )
     if not bands.direction_known:
-        warnings.append(
+        warnings.add(
+            WarningKind.UNFOLDING,
             f"{series.name}: its samples hardly show which way its bands, {apart}, are shifted. "
-            "Check in the images that no slice is displaced along the phase axis."
+            "Check in the images that no slice is displaced along the phase axis.",
         )

@@ -20,6 +20,7 @@ from rawsnr.recon.unfold.references import Reference
 from rawsnr.recon.unfold.unfolders import SenseUnfolder, Unfolder
 from rawsnr.runtime.parallel import Workers
 from rawsnr.sampling.references import is_interleaved
+from rawsnr.warning import WarningKind, WarningLog
 
 _LEAST_REFERENCE_CONTRAST = 2.0
 _CENTRAL_ROWS = 12  # on each side
@@ -28,7 +29,7 @@ _SENSE_REGULARIZATION = 1e-5  # more would shrink the signal where g is high
 
 
 def calibrate(
-    series: Series, workers: Workers, warnings: list[str], bands: Bands | None = None
+    series: Series, workers: Workers, warnings: WarningLog, bands: Bands | None = None
 ) -> Calibration:
     """`bands` are those of the scan whose single-band reference this series is."""
     plan, choices = series.plan, series.choices
@@ -93,13 +94,14 @@ def calibrate(
     return replace(found, unfolders=[by_slice[z] for z in sorted(by_slice)])
 
 
-def _warn_of_fold_over(series: Series, unfolders: list[Unfolder], warnings: list[str]) -> None:
+def _warn_of_fold_over(series: Series, unfolders: list[Unfolder], warnings: WarningLog) -> None:
     count = sum(each.folds_over for each in unfolders if isinstance(each, SenseUnfolder))
     if count:
-        warnings.append(
+        warnings.add(
+            WarningKind.FOLD_OVER,
             f"{series.name}: in {count} of {len(unfolders)} slices the object reaches past the "
             "field of view along the phase axis. SENSE has one sensitivity for each voxel, so this "
-            "fold-over leaves aliasing, also in the middle of the image. Use --unfold grappa."
+            "fold-over leaves aliasing, also in the middle of the image. Use --unfold grappa.",
         )
 
 

@@ -14,6 +14,7 @@ from rawsnr.recon.unfold.bands import Bands
 from rawsnr.recon.unfold.edge_fit import EdgeFit, best_factors
 from rawsnr.recon.unfold.references import Reference
 from rawsnr.sampling.references import is_interleaved
+from rawsnr.warning import WarningKind, WarningLog
 
 _MOST_MM = 10.0
 # Along read, phase and slice. Another contrast alone mimics up to half of these.
@@ -30,7 +31,7 @@ def most_slide(grid: Grid) -> int:
 
 
 def warn_of_motion(
-    series: Series, in_plane: list[Reference], bands: Bands | None, warnings: list[str]
+    series: Series, in_plane: list[Reference], bands: Bands | None, warnings: WarningLog
 ) -> None:
     """Judged by the single-band reference, or else by the in-plane one of a 2D scan."""
     plan, judged = series.plan, slice(None)
@@ -48,10 +49,11 @@ def warn_of_motion(
     is_moved = move_mm >= np.maximum(_LEAST_MM, _LEAST_VOXELS * series.grid.voxel_mm)
     if is_moved.any():
         moves = [f"{move_mm[axis]:.1f} mm {_AXES[axis]}" for axis in np.flatnonzero(is_moved)]
-        warnings.append(
+        warnings.add(
+            WarningKind.UNFOLDING,
             f"{series.name}: the head seems to have moved after the "
             f"{'single-band' if bands else 'in-plane'} reference, by about {' and '.join(moves)}. "
-            "The unfolding is fitted to the earlier position, so it may leave more aliasing."
+            "The unfolding is fitted to the earlier position, so it may leave more aliasing.",
         )
 
 

@@ -26,6 +26,7 @@ from rawsnr.recon.unfold.mismatch import Trial, raised
 from rawsnr.recon.unfold.unfolders import GrappaUnfolder, Unfolder
 from rawsnr.runtime.parallel import Workers
 from rawsnr.sampling.references import is_interleaved
+from rawsnr.warning import WarningKind, WarningLog
 
 _PROBED_SLICES, _PROBED_VOLUMES = 3, 4
 _CHECKED_VOXELS = 16, 16  # of every slice
@@ -91,7 +92,7 @@ def check_fit(
     fitted: Mapping[int, Sequence[Unfolder]],
     members: Sequence[Sequence[int]],
     mismatch: float,
-    warnings: list[str],
+    warnings: WarningLog,
 ) -> None:
     """Warn if the kernels do not fit the run. `members` are the slices of each group.
 
@@ -110,12 +111,13 @@ def check_fit(
             probes.append(_probe(series, group, index, place, unfolder, _CHECKED_VOXELS, 1))
     by_slice = Trial(unfolders, probes, groups[0].whitener).clear_mismatches
     if count := np.sum(by_slice > _HIGH_MISMATCH):
-        warnings.append(
+        warnings.add(
+            WarningKind.BAD_REFERENCE,
             f"{series.name}: its reference does not fit the run, so the images hold aliasing. The "
             f"mismatch is {by_slice.max():.0%} in slice {slices[by_slice.argmax()] + 1}, and over "
             f"{_HIGH_MISMATCH:.0%} in {count} of the {len(slices)} slices checked. Usual causes "
             "are motion since the reference, a reference with another distortion or ghost, and "
-            "more acceleration than the coil allows."
+            "more acceleration than the coil allows.",
         )
 
 

@@ -11,6 +11,7 @@ from rawsnr.sampling.plan import Plan
 from rawsnr.study.noise.level import scaled
 from rawsnr.study.open_scan import OpenScan
 from rawsnr.study.options import Options
+from rawsnr.warning import WarningKind, WarningLog
 
 MEASURED_SOURCES = "--noise with a no-RF run, a raw file with noise lines, or a noise.npz"
 # Loading and temperature move the noise SD by less than this between a prescan and its scan.
@@ -52,13 +53,13 @@ def require_consent(command: str, lack: str, options: Options) -> None:
 
 
 def compare_with_measured(
-    series: Series, measured: NoiseModel, warnings: list[str]
+    series: Series, measured: NoiseModel, warnings: WarningLog
 ) -> dict[str, object]:
     """The summary of measured noise, with how a series' estimated noise relates to it."""
     scan, estimate = series.scan, series.noise
     assert estimate is not None and estimate.estimate_uncertainty is not None
     measured = measured.matched(scan.name, scan.n_channels, scan.channel_labels)
-    other = scaled(scan, series.plan, measured, [])
+    other = scaled(scan, series.plan, measured, WarningLog())
     sd_ratio = float(np.sqrt(_central_power(series) / _central_power(other)))
     error = np.hypot(estimate.estimate_uncertainty, measured.uncertainty)
     if abs(np.log(sd_ratio)) > _USUAL_CHANGE + 3 * error:
@@ -68,9 +69,10 @@ def compare_with_measured(
                 f"; a dwell time of {measured.dwell_us * sd_ratio**2:.3g} µs in place of "
                 f"{measured.dwell_us:g} µs would explain it"
             )
-        warnings.append(
+        warnings.add(
+            WarningKind.NOISE_SCALE,
             f"{scan.name}: the estimated noise SD is {sd_ratio:.2f} times that of "
-            f"{measured.source}. The estimate is used. Before you use the other, check {cause}."
+            f"{measured.source}. The estimate is used. Before you use the other, check {cause}.",
         )
     return measured.summary() | {
         "b": other.b,

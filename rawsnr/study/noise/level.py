@@ -15,6 +15,7 @@ from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.lines import image_lines
 from rawsnr.scan.model import Scan
 from rawsnr.study.noise.tilt import with_checked_tilt
+from rawsnr.warning import WarningKind, WarningLog
 
 _VALUES = 2**19  # enough for 0.5% in power
 _LEAST_LINES = _LEAST_SAMPLES = 12
@@ -29,7 +30,7 @@ _OTHER_CORRELATIONS = 0.1  # RMS; those of an array are 0.1 to 0.3
 
 
 def with_noise(
-    scan: Scan, plans: list[Plan], noise: NoiseModel | None, warnings: list[str]
+    scan: Scan, plans: list[Plan], noise: NoiseModel | None, warnings: WarningLog
 ) -> list[Series]:
     check_factors(scan)
     if noise is None:
@@ -50,7 +51,7 @@ def with_noise(
 
 
 def with_own_estimate(
-    scan: Scan, plans: list[Plan], noise: NoiseModel, warnings: list[str]
+    scan: Scan, plans: list[Plan], noise: NoiseModel, warnings: WarningLog
 ) -> list[Series]:
     """As `with_noise`, for noise that was estimated from the image lines of the first series."""
     check_factors(scan)
@@ -74,11 +75,14 @@ def with_own_estimate(
     ]
 
 
-def scaled(scan: Scan, plan: Plan, noise: NoiseModel, warnings: list[str]) -> Series:
+def scaled(scan: Scan, plan: Plan, noise: NoiseModel, warnings: WarningLog) -> Series:
     """The series with the noise that the headers imply."""
     known = 0 < plan.dwell_us < 1e5
     if not known and not noise.dwell_us:
-        warnings.append(f"{scan.name} states no dwell times; the noise is taken to share its.")
+        warnings.add(
+            WarningKind.ASSUMED,
+            f"{scan.name} states no dwell times; the noise is taken to share its.",
+        )
     require(
         known == bool(noise.dwell_us),
         f"{noise.source} states no dwell time, so its noise cannot be scaled. Give --noise-dwell "
@@ -151,7 +155,7 @@ def _floor(series: Series, spectra: Spectra) -> Floor:
     return floor
 
 
-def _with_band(series: Series, spectra: Spectra | None, warnings: list[str]) -> Series:
+def _with_band(series: Series, spectra: Spectra | None, warnings: WarningLog) -> Series:
     """Without oversampling, only the lines can tell whether they still hold the filter's edge."""
     noise, scan, density = series.noise, series.scan, series.density
     assert noise is not None and density is not None
@@ -169,11 +173,12 @@ def _with_band(series: Series, spectra: Spectra | None, warnings: list[str]) -> 
         elif edge.is_noise and rest.is_noise and edge.level > 0.75 * max(rest.level, 1):
             filtered, confirmed = False, True
     if not filtered and not confirmed and scan.header.siemens:
-        warnings.append(
+        warnings.add(
+            WarningKind.NOISE_SCALE,
             f"{scan.name} has no readout oversampling, but its noise shows the receiver's filter. "
             "The oversampling is taken to have been removed, with a dwell time that matches the "
             "samples' scale. If it was never there, SNR₀ is too low in the outer half of the "
-            "readout."
+            "readout.",
         )
     value = "falls off toward the edges" if filtered else "even"
     note = Assumption(
@@ -185,7 +190,7 @@ def _with_band(series: Series, spectra: Spectra | None, warnings: list[str]) -> 
     return replace(series, density=_density(noise, len(density), filtered), assumptions=(note,))
 
 
-def _with_level(series: Series, spectra: Spectra | None, warnings: list[str]) -> Series:
+def _with_level(series: Series, spectra: Spectra | None, warnings: WarningLog) -> Series:
     noise, confirmed, scale = series.noise, None, 1.0
     assert noise is not None
     origin, dwell_us = noise.dwell_origin, noise.dwell_us
@@ -211,24 +216,27 @@ def _with_level(series: Series, spectra: Spectra | None, warnings: list[str]) ->
             dwell_us, confirmed = dwell_us * scale, floor.is_noise or None
             doubt = "holds some signal too, so SNR₀ may still be low"
             doubt = f"knows SNR₀ to {floor.error / 2:.1%}" if floor.is_noise else doubt
-            warnings.append(
+            warnings.add(
+                WarningKind.CORRECTED,
                 f"{series.name}: its image lines have {scale:.2f} times the noise power that the "
                 f"assumed dwell time of the noise ({noise.dwell_us:g} µs) gives. Their own level "
-                f"is used, which {doubt}. --noise-dwell overrides it."
+                f"is used, which {doubt}. --noise-dwell overrides it.",
             )
         elif confirmed is False:
             verdict = "is too high" if floor.level > 1 else "is probably too low"
-            warnings.append(
+            warnings.add(
+                WarningKind.NOISE_SCALE,
                 f"{series.name}: its background has {floor.level:.2g} times the measured noise "
                 f"power, so SNR₀ {verdict}. Check that the noise is from the same coil and gain, "
-                "and its dwell time (--noise-dwell)."
+                "and its dwell time (--noise-dwell).",
             )
         elif floor.is_noise and not fits:
             confirmed = False
-            warnings.append(
+            warnings.add(
+                WarningKind.NOISE_SCALE,
                 f"{series.name}: the channels of its own noise differ in level or correlation "
                 f"from those of {noise.source}, so SNR₀ is off. Check the coil, the order of the "
-                "channels, and that a given matrix is E[n nᴴ] and not its conjugate."
+                "channels, and that a given matrix is E[n nᴴ] and not its conjugate.",
             )
     assert series.covariance is not None
     measured = noise.bandwidth_origin.startswith("measured")
@@ -256,7 +264,7 @@ def _like_first(
     spectra: Spectra | None,
     first: Series,
     of_first: Spectra | None,
-    warnings: list[str],
+    warnings: WarningLog,
 ) -> Series:
     """A later series takes what was found for the first, and its own dwell time if that differs."""
     noise, plan, stated = first.noise, series.plan, series.noise
@@ -281,16 +289,18 @@ def _like_first(
             if abs(np.log(ratio)) > _ECHO_TOLERANCE + 4.5 * error:
                 scale, origin = scale * ratio, "measured on its noise, beside the first series'"
                 plan = replace(plan, dwell_us=float(f"{plan.dwell_us / ratio:.3g}"))
-                warnings.append(
+                warnings.add(
+                    WarningKind.CORRECTED,
                     f"{series.name}: {plan.suffix[1:]} has {ratio:.2f} times the noise power "
                     f"that its stated dwell time ({series.plan.dwell_us:g} µs) gives, as when a "
                     f"converter copies the first echo's. {plan.dwell_us:g} µs is used, which "
-                    f"knows its SNR₀ to {error / 2:.1%}."
+                    f"knows its SNR₀ to {error / 2:.1%}.",
                 )
     if confirmed is None and series.scan.header.one_dwell_for_all and "_echo" in plan.suffix:
-        warnings.append(
+        warnings.add(
+            WarningKind.ASSUMED,
             f"{series.name}: the converter gives every echo the first one's dwell time, and the "
-            "samples cannot confirm it. If the echoes' bandwidths differ, use the TWIX file."
+            "samples cannot confirm it. If the echoes' bandwidths differ, use the TWIX file.",
         )
     note = Assumption("dwell time (µs)", plan.dwell_us, origin, confirmed)
     assert series.covariance is not None

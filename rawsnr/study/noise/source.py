@@ -31,6 +31,7 @@ from rawsnr.study.noise.estimated import (
 from rawsnr.study.noise.level import scaled, with_noise, with_own_estimate
 from rawsnr.study.open_scan import OpenScan
 from rawsnr.study.options import Options, Source
+from rawsnr.warning import WarningKind, WarningLog
 
 _B_TOLERANCE = 0.02
 
@@ -39,7 +40,7 @@ def read_noise(
     source: Source | HoldsNoise | np.ndarray,
     scan: Scan | None,
     options: Options,
-    warnings: list[str],
+    warnings: WarningLog,
 ) -> NoiseMeasurement:
     """The noise that the user gave, for a scan if there is one."""
     if isinstance(source, HoldsNoise):
@@ -60,12 +61,12 @@ def read_noise(
             return NoiseMeasurement(load_noise(source))
         source = options.open_aside(source)
     source = without_padding(source)
-    warnings += source.warnings
+    warnings.extend(source.warning_records)
     return measure_noise_file(source, scan.n_channels if scan else None)
 
 
 def own_noise(
-    scan: Scan, no_rf_lines: np.ndarray, required: bool, warnings: list[str]
+    scan: Scan, no_rf_lines: np.ndarray, required: bool, warnings: WarningLog
 ) -> NoiseMeasurement | None:
     """From the file's noise lines, or else from its volumes without RF; None if it has neither.
 
@@ -82,13 +83,14 @@ def own_noise(
             raise RawSnrError(
                 f"{error} Or take the noise from the image lines, with --estimate-noise."
             ) from None
-        warnings.append(f"The file's own noise is not used. {error}")
+        warnings.add(WarningKind.NOISE_QUALITY, f"The file's own noise is not used. {error}")
         return None
     if lacks_named_noise(scan) and (measurement or required):
         used = measurement.model.source if measurement else "An estimate from its image lines"
-        warnings.append(
+        warnings.add(
+            WarningKind.NOISE_QUALITY,
             f"{scan.name} names measurement {scan.header.noise_id} as its noise dependency, which "
-            f"the file does not hold. {used} is used instead; --noise takes the named one."
+            f"the file does not hold. {used} is used instead; --noise takes the named one.",
         )
     return measurement
 
@@ -108,13 +110,15 @@ def noise_of_scan(
     given: NoiseMeasurement | None,
     options: Options,
     is_needed: bool,
-    warnings: list[str],
+    warnings: WarningLog,
 ) -> ScanNoise:
     """The noise that the user gave, or else the file's own, or else an estimate if it is needed."""
     scan, chosen = opened.scan, opened.is_chosen(options.series)
     is_forced = options.estimate_noise and not (given and given.model.is_estimated)
     measured = given or own_noise(scan, opened.no_rf_lines, is_needed and not is_forced, warnings)
-    measured = measured and with_overrides(measured, options, [] if is_forced else warnings)
+    measured = measured and with_overrides(
+        measured, options, WarningLog() if is_forced else warnings
+    )
     if not is_forced and (measured or not is_needed):
         if measured and measured.model.is_estimated:
             require_consent(command, f"{measured.model.source} is an estimate", options)
@@ -125,34 +129,40 @@ def noise_of_scan(
         require_no_overrides(scan.name, options)
     plans = list(compress(opened.plans, chosen))
     estimate = estimate_scan_noise(opened, plans[0], options)
-    warnings += estimate.model.warnings
+    warnings.extend(estimate.model.warnings)
     series = with_own_estimate(scan, plans, estimate.model, warnings)
     compared = compare_with_measured(series[0], measured.model, warnings) if measured else None
     return ScanNoise(series, estimate, compared)
 
 
 def with_overrides(
-    measurement: NoiseMeasurement, options: Options, warnings: list[str]
+    measurement: NoiseMeasurement, options: Options, warnings: WarningLog
 ) -> NoiseMeasurement:
-    warnings += measurement.model.warnings
+    warnings.extend(measurement.model.warnings)
     model = measurement.model.overridden(options.noise_dwell, options.noise_bandwidth)
     return replace(measurement, model=model)
 
 
-def compare_b(measurement: NoiseMeasurement, warnings: list[str]) -> tuple[float, float] | None:
+def compare_b(measurement: NoiseMeasurement, warnings: WarningLog) -> tuple[float, float] | None:
     """b of a no-RF run: derived from its operator, and measured on its images."""
     scan = measurement.no_rf_run
     if scan is None:
         return None
     try:
-        series = scaled(scan, make_plans(scan, "auto", "volumes", [])[0], measurement.model, [])
+        series = scaled(
+            scan,
+            make_plans(scan, "auto", "volumes", WarningLog())[0],
+            measurement.model,
+            WarningLog(),
+        )
     except RawSnrError:
         return None  # noise needs no whole volume
     measured, error = series.measure_b()
     if abs(np.log(measured / series.b)) > _B_TOLERANCE + 4 * error:
-        warnings.append(
+        warnings.add(
+            WarningKind.NOISE_SCALE,
             f"{scan.name}: b is {measured:.3f} on its images, but {series.b:.3f} from the "
             "operator, so SNR₀ may be off by that ratio. Check --noise-dwell and "
-            "--noise-bandwidth, and look for spikes and interference with `rawsnr noise`."
+            "--noise-bandwidth, and look for spikes and interference with `rawsnr noise`.",
         )
     return series.b, measured

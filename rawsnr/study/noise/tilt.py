@@ -9,10 +9,11 @@ from rawsnr.noise.floor import Spectra
 from rawsnr.noise.tilt import SIGNIFICANT
 from rawsnr.recon.series import Series
 from rawsnr.scan.assumption import Assumption
+from rawsnr.warning import WarningKind, WarningLog
 
 
 def with_checked_tilt(
-    series: Series, spectra_of: Callable[[Series], Spectra | None], warnings: list[str]
+    series: Series, spectra_of: Callable[[Series], Spectra | None], warnings: WarningLog
 ) -> tuple[Series, Spectra | None, tuple[Assumption, ...]]:
     """The series with the tilt that its own lines bear out, their spectra, and a note of it.
 
@@ -37,10 +38,11 @@ def with_checked_tilt(
                 series, spectra, misfit = rival, rival_spectra, slope
                 origin, confirmed = "the noise and the image lines", True
     if confirmed is False:
-        warnings.append(
+        warnings.add(
+            WarningKind.NOISE_QUALITY,
             f"{series.name}: the noise in its own lines slopes along the readout otherwise than "
             "the measured noise does, so SNR₀ may be uneven from side to side. Use a no-RF run "
-            "with the same protocol."
+            "with the same protocol.",
         )
     assert series.noise is not None
     ends = series.noise.tilt_over(4, series.band_ratio)[[1, 3]]
