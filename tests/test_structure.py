@@ -86,6 +86,33 @@ def test_statistics_and_models_know_nothing_of_k_space():
             assert not {name.split(".")[0] for name in needed} & {"io", "sampling", "recon"}, module
 
 
+def questions_about_sources(text):
+    """The names in some code that tell which source of images or which unfolder it has."""
+    kinds = {"FourierImages", "FourierSlice", "FourierSource", "Hybrids", "StagedImages"}
+    kinds |= {"GrappaUnfolder", "SenseUnfolder"}
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.ImportFrom):
+            if node.module.startswith(("rawsnr.recon.fourier", "rawsnr.recon.gridding")):
+                yield node.module
+            yield from kinds & {alias.name for alias in node.names}
+        elif isinstance(node, ast.Attribute):
+            # An excitation's frames are the plan's table of raw lines, and no part of a source.
+            is_of_plan = "excitation" in ast.unparse(node.value)
+            if node.attr in kinds | {"fourier", "gridding", "readout", "sources"} or (
+                node.attr == "frames" and not is_of_plan
+            ):
+                yield node.attr
+
+
+def test_only_recon_knows_the_source_of_its_images():
+    prying = "from rawsnr.recon.fourier.hybrids import Hybrids\nseries.fourier.images[0].frames"
+    assert len(list(questions_about_sources(prying))) == 4
+    root = Path(rawsnr.__file__).parent
+    for layer in LAYERS[LAYERS.index("recon") + 1 :]:
+        for path in (root / layer).rglob("*.py"):
+            assert not list(questions_about_sources(path.read_bytes())), path
+
+
 @pytest.mark.parametrize("package", PUBLIC)
 def test_every_keyword_is_named_and_typed(package):
     module = importlib.import_module(package)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from rawsnr.engine.run_maps import Analysis
-from rawsnr.engine.unit import acquired_rows
 from rawsnr.recon.series import Series
 from rawsnr.recon.slices import units_of
 from rawsnr.recon.steps import Unfolding
@@ -66,4 +65,4 @@ def _sampled_leakage(series: Series, volume: int, workers: Workers) -> float:
         assert source.unfolder is not None
         bands.append(Band(source.unfolder.place, signal, rows, level))
     masks = in_object([each.level for each in bands])
-    return _median(np.array(leakage(bands, acquired_rows(group[0])))[np.array(masks)])
+    return _median(np.array(leakage(bands, group[0].acquired_rows))[np.array(masks)])

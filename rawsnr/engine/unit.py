@@ -10,12 +10,9 @@ from rawsnr.combine.combiner import Combiner, Thermal
 from rawsnr.combine.kernels import weighted_magnitude
 from rawsnr.combine.methods import Make
 from rawsnr.engine.held import HeldImages
-from rawsnr.recon.fourier.hybrids import Hybrids
-from rawsnr.recon.fourier.images import FourierImages
 from rawsnr.recon.slices import Slice, stream_unit
 from rawsnr.recon.steps import Unfolding
 from rawsnr.recon.unfold.leakage import Band, leakage
-from rawsnr.recon.unfold.unfolders import SenseUnfolder
 from rawsnr.runtime.scratch import Scratch
 from rawsnr.stats.design import Design
 from rawsnr.stats.magnitude import MagnitudeStatistics, MotionTrace
@@ -123,7 +120,7 @@ class _Accumulator:
             if task.wanted.inspect:
                 further, extra = task.wanted.inspect(data, noise.thermal)
         maps |= noise.maps
-        if isinstance(task.source.unfolder, SenseUnfolder):  # its maps leave air out
+        if task.source.leaves_out_air:
             maps = {k: np.where(maps["mean"] > 0, v, np.nan) for k, v in maps.items()}
         return SliceOutcome(maps | further, self._statistics.trace(), extra, noise.band)
 
@@ -163,8 +160,7 @@ def _band(source: Slice, data: SliceData, thermal: Thermal) -> Band:
     assert unfolder is not None and matrices is not None
     gain = np.vecdot(thermal.weights, signal)
     weights = (thermal.weights * np.exp(1j * np.angle(gain))[:, None]).astype(np.complex64)
-    if isinstance(unfolder, SenseUnfolder) and unfolder.witness is not None:
-        seen = replace(source, steps=(*source.steps[:-1], unfolder.witness.step()))
+    if (seen := source.witness()) is not None:
         signal = next(seen.volumes(data.design.volumes[:1]))
     rows = (weights.conj()[:, None] @ matrices)[:, 0]
     return Band(unfolder.place, signal.astype(np.complex64), rows, np.abs(gain))
@@ -177,19 +173,10 @@ def run_unit(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:
         outcomes |= _run_alike([task for task in tasks if id(task.source.images) == key])
     bands = [each.band for each in outcomes.values() if each.band]
     if bands:
-        acquired = acquired_rows(tasks[0].source)
+        acquired = tasks[0].source.acquired_rows
         for outcome, values in zip(outcomes.values(), leakage(bands, acquired), strict=True):
             outcome.maps["leakage"] = values
     return {index: replace(each, band=None) for index, each in outcomes.items()}
-
-
-def acquired_rows(source: Slice) -> list[np.ndarray]:
-    """The rows of k-space of each polarity that a multiband slice's source images keep apart."""
-    images = source.images.images if isinstance(source.images, Hybrids) else source.images
-    assert isinstance(images, FourierImages)
-    lines = images.frames.entries[slice(*images.frames.spans[source.example, 0, 0])]
-    sides = lines["sweep"] % 2 * images.split
-    return [lines["row"][sides == side] for side in range(1 + images.split)]
 
 
 def _run_alike(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:

@@ -1,90 +1,116 @@
-"""Slices as streams of channel images with known noise, and the units that they come in."""
+"""Slices as streams of channel images with known noise, and the units that they come in.
+
+A unit is a set of slices that alias onto each other, such as a multiband group. They are made from
+the same lines, so one task reads those lines once for all of them.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
 from rawsnr.noise.image import ImageNoise
-from rawsnr.recon.epi.ghost_fit import GhostPhase
-from rawsnr.recon.epi.ghost_steps import PolarityMerge, unfolding_without_ghost
-from rawsnr.recon.epi.image_ghost import needs_line, without_ghost
-from rawsnr.recon.fourier.images import FourierImages
 from rawsnr.recon.steps import Step
-from rawsnr.recon.unfold.unfolders import GrappaUnfolder, Unfolder
+from rawsnr.recon.unfold.unfolders import Unfolder
 from rawsnr.runtime.simd import ROWS
 
-_UNFOLD_BYTES = 2**26
+_BLOCK_BYTES = 2**26  # of the volumes that go through the steps together
+_COMPLEX_BYTES = 8
 
 
 class Images(Protocol):
-    """A slice before its steps: (voxel, value), or what its first step makes that of."""
+    """What a slice's steps start from, volume by volume."""
 
     @property
-    def shape(self) -> tuple[int, int]: ...
+    def shape(self) -> tuple[int, int]:
+        """The number of voxels along the read and the phase axis."""
+
     @property
-    def n_values(self) -> int: ...
-    def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]: ...
+    def n_values(self) -> int:
+        """Values per voxel: the channels, or twice that if EPI polarities are kept apart."""
+
+    def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
+        """The given volumes as complex64 arrays, each valid until the next is asked for.
+
+        They are (voxel, value) images, unless the slice's first step makes such images of them.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Slice:
-    """Picklable until `open`, which a task calls first."""
+    """Source images, the linear steps that make channel images of them, and the noise of those.
+
+    It is small and picklable until `open` builds its matrices, so a task calls that first.
+    """
 
     images: Images
-    noise: ImageNoise | None
+    noise: ImageNoise | None  # after the steps so far
     n_channels: int  # after all steps
-    group: int  # slices that alias together share it
+    group: int  # the slices of one unit have the same number
     example: int = 0  # a volume with signal
     unfolder: Unfolder | None = None
     steps: tuple[Step, ...] = ()
     lattice_moves: bool = False  # its source images then have no phase in common
-    ghost: GhostPhase | None = None  # for its unfolding to take out
+    # If it is unfolded: the rows of k-space of each polarity that its images keep apart.
+    acquired_rows: list[np.ndarray] = field(default_factory=list)
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of voxels along the read and the phase axis."""
         return self.images.shape
 
     @property
     def n_voxels(self) -> int:
+        """The number of voxels in the slice."""
         return self.shape[0] * self.shape[1]
 
     @property
     def acceleration(self) -> int:
+        """The factor R by which k-space is undersampled, not counting bands."""
         return self.unfolder.place.geometry.lattice.factor if self.unfolder else 1
 
     @property
+    def leaves_out_air(self) -> bool:
+        """Whether its images are set to zero outside the object."""
+        return self.unfolder is not None and self.unfolder.leaves_out_air
+
+    @property
     def matrix_bytes(self) -> int:
-        return 8 * self.n_voxels * self.n_channels * self.images.n_values * bool(self.unfolder)
+        """The size of its unfolding matrices, once it is open."""
+        if self.unfolder is None:
+            return 0
+        return _COMPLEX_BYTES * self.n_voxels * self.n_channels * self.images.n_values
 
     @property
     def working_bytes(self) -> int:
-        """Roughly what streaming this slice takes."""
-        image = 8 * self.n_voxels * self.images.n_values
-        return 12 * image + self.matrix_bytes + 2 * _UNFOLD_BYTES * bool(self.unfolder)
+        """Roughly the memory that streaming this slice takes."""
+        image_bytes = _COMPLEX_BYTES * self.n_voxels * self.images.n_values
+        block_bytes = 2 * _BLOCK_BYTES if self.unfolder else 0
+        return 12 * image_bytes + self.matrix_bytes + block_bytes
 
     def open(self) -> "Slice":
-        """The slice with its matrices built and its ghost corrected, if it needs that."""
-        if self.ghost and isinstance(self.unfolder, GrappaUnfolder):
-            opened = self.then(unfolding_without_ghost(self.unfolder, self.ghost))
-        else:
-            opened = self.then(self.unfolder.step()) if self.unfolder else self
-        if not isinstance(self.images, FourierImages) or not needs_line(self.images):
-            return opened
-        # The straight line comes first, and is judged without what was fitted on top of it.
-        steps = [step for step in opened.steps if not isinstance(step, PolarityMerge)]
-        if self.ghost and self.unfolder:
-            steps[-1] = self.unfolder.step()
-        return replace(opened, images=without_ghost(self.images, self.example, steps))
+        """The slice ready to stream: its unfolding matrices are built, and are its last step."""
+        return self.then(self.unfolder.step()) if self.unfolder else self
 
     def then(self, step: Step) -> "Slice":
+        """The slice with one more step, and with the noise that comes out of it."""
         return replace(self, steps=(*self.steps, step), noise=self.noise and step.noise(self.noise))
 
+    def witness(self) -> "Slice | None":
+        """If this open slice's unfolding also combines: the slice unfolded channel by channel.
+
+        None if there is no such second unfolding.
+        """
+        if self.unfolder is None or self.unfolder.witness is None:
+            return None
+        return replace(self, steps=(*self.steps[:-1], self.unfolder.witness.step()))
+
     def through_steps(self, images: np.ndarray) -> np.ndarray:
-        """Channel images from (volume, voxel, value) source images."""
-        return reduce(lambda data, step: step.apply(data), self.steps, images)
+        """(volume, voxel, channel) images from (volume, voxel, value) source images."""
+        for step in self.steps:
+            images = step.apply(images)
+        return images
 
     def volumes(self, numbers: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
         """Channel images as (voxel, channel). Each is valid until the next is asked for."""
@@ -94,24 +120,39 @@ class Slice:
 def stream_unit(
     unit: Sequence[Slice], numbers: Sequence[int] | np.ndarray
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Open slices that share their source, which is read once: each one's place, and its images."""
-    source = unit[0].images
-    images = source.volumes(map(int, numbers))
+    """Stream the given volumes of open slices that share their source images, reading them once.
+
+    It yields a slice's index in `unit` with a (voxel, channel) image. The slices take turns, a few
+    volumes at a time, and each slice's volumes come in order.
+    """
     if len(unit) == 1 and not unit[0].steps:
-        yield from ((0, image) for image in images)
+        for image in unit[0].images.volumes(map(int, numbers)):
+            yield 0, image
         return
-    room = min(5 * ROWS, _UNFOLD_BYTES // (8 * unit[0].n_voxels * source.n_values))
-    size = max(1, min(len(numbers), room - room % ROWS or room))
-    for count, image in enumerate(images):
-        if not count:
-            block = np.empty((size, *image.shape), np.complex64)
-        block[count % size] = image
-        if count % size + 1 == size or count + 1 == len(numbers):
-            for place, each in enumerate(unit):
-                yield from ((place, done) for done in each.through_steps(block[: count % size + 1]))
+    for block in _blocks(unit[0], numbers):
+        for index, member in enumerate(unit):
+            yield from ((index, image) for image in member.through_steps(block))
+
+
+def _blocks(member: Slice, numbers: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
+    """A slice's source images as (volume, voxel, value) blocks, each valid until the next."""
+    image_bytes = _COMPLEX_BYTES * member.n_voxels * member.images.n_values
+    n_fitting = min(5 * ROWS, _BLOCK_BYTES // image_bytes)
+    if n_fitting > ROWS:  # the matrix kernel is fastest on whole sets of rows
+        n_fitting -= n_fitting % ROWS
+    block_size = max(1, min(len(numbers), n_fitting))
+    for count, image in enumerate(member.images.volumes(map(int, numbers))):
+        if count == 0:
+            block = np.empty((block_size, *image.shape), np.complex64)
+        block[count % block_size] = image
+        n_filled = count % block_size + 1
+        if n_filled == block_size or count + 1 == len(numbers):
+            yield block[:n_filled]
 
 
 def units_of(slices: Sequence[Slice]) -> list[list[int]]:
-    """The places of slices that alias together, and so are one task's work."""
-    groups = dict.fromkeys(each.group for each in slices)
-    return [[z for z, each in enumerate(slices) if each.group == group] for group in groups]
+    """For each unit, the indices in `slices` of its members."""
+    members: dict[int, list[int]] = {}
+    for z, member in enumerate(slices):
+        members.setdefault(member.group, []).append(z)
+    return list(members.values())

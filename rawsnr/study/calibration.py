@@ -7,7 +7,7 @@ import numpy as np
 
 from rawsnr.errors import require
 from rawsnr.recon.calibration.calibrate import calibrate
-from rawsnr.recon.epi.frequency import follow_drift
+from rawsnr.recon.epi.run_frequency import follow_frequency
 from rawsnr.recon.series import Calibration, Series
 from rawsnr.study.noise.level import with_noise
 from rawsnr.study.noise.source import own_noise
@@ -15,8 +15,6 @@ from rawsnr.study.open_scan import open_series
 from rawsnr.study.options import Options, Source, described
 from rawsnr.study.run import Run
 from rawsnr.warning import WarningKind, WarningLog
-
-_FOLLOWED_SLICES = 3
 
 
 def calibrated(runs: list[Run], options: Options, warnings: WarningLog) -> list[Run]:
@@ -101,21 +99,11 @@ def _with_frequency(run: Run, options: Options, warnings: WarningLog) -> Run:
             not options.correct_frequency, f"{run.name} is not EPI. Leave out --correct-frequency."
         )
         return run
-    sources, first = series.plain_sources, int(run.design.volumes[0])
-    if not options.correct_frequency:
-        places = np.arange(1, _FOLLOWED_SLICES + 1) * len(sources) // (_FOLLOWED_SLICES + 1)
-        sources = [sources[place] for place in np.unique(places)]
-    drifts = [follow_drift(each, first, int(np.abs(plan.partitions).argmin())) for each in sources]
-    rates = np.array([each.rate for each in drifts])
-    with np.errstate(invalid="ignore"):
-        rate = np.nansum(rates, axis=0) / np.isfinite(rates).sum(axis=0)
-    # A higher frequency turns the phase the way that a positive gradient does.
-    hertz = -series.readout.sign * rate / (2 * np.pi * (plan.echo_spacing_s or np.nan))
-    if options.correct_frequency and sources[0].frames.shots is None:
+    series, hertz = follow_frequency(series, int(run.design.volumes[0]), options.correct_frequency)
+    if options.correct_frequency and plan.excitations[0].frames.shots is None:
         warnings.add(
             WarningKind.METHOD_LIMIT,
             f"{run.name} has no navigators, so its frequency is read from the phase along each "
             "train. The correction also takes out motion along the phase axis.",
         )
-    series = replace(series, drifts=drifts) if options.correct_frequency else series
     return replace(run, source=series, frequency_hz=hertz)

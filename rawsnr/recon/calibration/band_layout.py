@@ -32,10 +32,11 @@ def bands_of(series: Series, warnings: WarningLog) -> Bands | None:
     reach = _CENTRAL_ROWS * step
     singles = [
         without_ghost(each, 0).hybrid(0, reach)[0]
-        for each in single_band(series, None).plain_sources
+        for each in single_band(series, None).fourier.unfiltered_images
     ]
     collapsed = [
-        replace(each, ghost_known=each.ghosts is not None) for each in series.plain_sources
+        replace(each, ghost_known=each.ghosts is not None)
+        for each in series.fourier.unfiltered_images
     ]
     collapsed = [without_ghost(each, plan.example) for each in collapsed]
     in_plane = [

@@ -35,7 +35,7 @@ def calibrate(
     plan, choices = series.plan, series.choices
     own_bands = bands_of(series, warnings)
     references = in_plane_references(series, own_bands or bands)
-    singles = single_band(series, own_bands).plain_sources if own_bands else []
+    singles = single_band(series, own_bands).fourier.unfiltered_images if own_bands else []
     _require_signal(series, references)
     mixing, summary = _virtual_channels(
         series, references or [Reference(each, reach=_CENTRAL_ROWS) for each in singles]
@@ -56,7 +56,7 @@ def calibrate(
     )
     groups = [
         Group(
-            series.geometry,
+            series.fourier.geometry,
             images,
             plan.example,
             [own_bands.of_band(band) if own_bands else 0.0 for band in range(len(own))],
@@ -65,7 +65,7 @@ def calibrate(
             matrix,
             whitener,
         )
-        for images, own in zip(series.plain_sources, members, strict=True)
+        for images, own in zip(series.fourier.unfiltered_images, members, strict=True)
     ]
     fitted: dict[int, Sequence[Unfolder]] = {}
     weight = _SENSE_REGULARIZATION if choices.regularization is None else choices.regularization
@@ -141,7 +141,7 @@ def _virtual_channels(
     else:
         central = np.flatnonzero(np.abs(plan.partitions) <= _CENTRAL_ROWS // 2).tolist()
         sources = [
-            series.plain_sources[index]
+            series.fourier.unfiltered_images[index]
             for index in spread(len(plan.excitations), _COMPRESSED_SLICES)
         ]
         found = [

@@ -37,7 +37,7 @@ def warn_of_motion(
     plan, judged = series.plan, slice(None)
     if bands:
         reach = _CENTRAL_ROWS * plan.lattice.rows
-        singles = single_band(series, bands).plain_sources
+        singles = single_band(series, bands).fourier.unfiltered_images
         references = [Reference(source, reach=reach) for source in singles]
     elif in_plane and not plan.is_3d and not is_interleaved(plan):
         first = max(0, len(in_plane) - _IN_PLANE_SLICES) // 2
@@ -63,7 +63,9 @@ def _move_mm(
     """Along read, phase and slice, from the `judged` excitations; 0 where they cannot tell."""
     plan, voxel_mm = series.plan, series.grid.voxel_mm
     step, fov_mm = plan.lattice.rows, plan.phase_axis.period * voxel_mm[1]
-    sources = [without_ghost(source, plan.example) for source in series.plain_sources[judged]]
+    sources = [
+        without_ghost(source, plan.example) for source in series.fourier.unfiltered_images[judged]
+    ]
     rows, (volume, stack) = on_shared_rows(
         [source.hybrid(plan.example, _CENTRAL_ROWS * step)[0] for source in sources],
         [(rows, lines[0]) for rows, lines in map(Reference.lines, references)],

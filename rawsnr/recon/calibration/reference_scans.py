@@ -33,16 +33,18 @@ def in_plane_references(series: Series, bands: Bands | None = None) -> list[Refe
         volumes = np.arange(plan.n_volumes) if series.counted is None else series.counted
         return [
             Reference(without_ghost(each, plan.example), volumes=volumes)
-            for each in series.plain_sources
+            for each in series.fourier.unfiltered_images
         ]
     found = []
     for z, excitation in enumerate(plan.excitations):
         frames, sweeps, trains = plan_reference(scan, plan, excitation)
-        readout = build_readout(sweeps, series.readout.sign).shifted(excitation.offset_mm)
+        readout = build_readout(sweeps, series.fourier.fourier_sign).shifted(excitation.offset_mm)
         shift = (
             float(bands.in_plane_shift) * (z // len(bands.groups) - bands.origin) if bands else 0.0
         )
-        images = replace(series.plain_sources[0], frames=frames, readout=readout, shift=shift)
+        images = replace(
+            series.fourier.unfiltered_images[0], frames=frames, readout=readout, shift=shift
+        )
         images = replace(images, ghost_known=False, drift=None, ghosts=None)
         # Segments have the ghost of the run, and suit it best as long as the run keeps its own.
         suits_run = trains is None or (series.fits_ghost and bands is None)

@@ -9,7 +9,8 @@ import numpy as np
 from rawsnr.noise.covariance import noise_covariance
 from rawsnr.noise.image import ImageNoise
 from rawsnr.recon.epi.image_ghost import one_slice
-from rawsnr.recon.series import Series, as_seen_by
+from rawsnr.recon.fourier.slices import as_seen_by
+from rawsnr.recon.series import Series
 from rawsnr.recon.steps import Mixing
 from rawsnr.recon.unfold.budget import (
     BUDGET,
@@ -139,7 +140,7 @@ def _probe(
     """Some voxels of the run's first volumes, for slice `place` of the group at `index`."""
     plan, source, mixing = series.plan, as_seen_by(group.images, unfolder), Mixing(group.mixing)
     counted = np.arange(plan.n_volumes) if series.counted is None else series.counted
-    along_z = series.along_z[place] if plan.is_3d else None
+    along_z = series.fourier.partition_transform[place] if plan.is_3d else None
     volumes = counted[:n_volumes]
     images = np.array([one_slice(source, int(volume), along_z) for volume in volumes])
     unfiltered = (
@@ -148,7 +149,8 @@ def _probe(
         else series
     )
     noise = mixing.noise(
-        unfiltered.source_noise(index, source.split) or _guessed_noise(series, group, source.split)
+        unfiltered.fourier.image_noise(index, source.split)
+        or _guessed_noise(series, group, source.split)
     )
     covariance = np.kron(np.diag(noise.shares), noise.covariance)
     return Probe.of(

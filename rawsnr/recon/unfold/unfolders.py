@@ -1,6 +1,7 @@
 """What one slice needs to build its matrices. It is small, so it can travel to a task."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -51,6 +52,9 @@ class GrappaUnfolder:
     in_plane: Taps | None
     through: list[Taps]  # the split-slice kernel of each target polarity
 
+    leaves_out_air: ClassVar[bool] = False
+    witness: ClassVar[None] = None  # its own images keep the channels apart
+
     def matrices(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """(x, y, out, in) at positions from the centre."""
         place, geometry, stages = self.place, self.place.geometry, []
@@ -87,6 +91,8 @@ class SenseUnfolder:
     whitener: np.ndarray
     regularization: float
     witness: GrappaUnfolder | None = None  # gives channel images that the maps did not shape
+
+    leaves_out_air: ClassVar[bool] = True  # its sensitivities are zero there
 
     @property
     def folds_over(self) -> bool:
