@@ -24,7 +24,7 @@ class Scratch:
 
     def __init__(self, shape: tuple[int, ...], dtype: type) -> None:
         self.shape, self.dtype = shape, np.dtype(dtype)
-        with _explained():
+        with _disk_errors_explained():
             descriptor, name = tempfile.mkstemp(prefix="rawsnr-", suffix=".scratch")
             self.path = Path(name)
             weakref.finalize(self, _remove, self.path)
@@ -32,32 +32,37 @@ class Scratch:
                 file.truncate(prod(shape) * self.dtype.itemsize)
 
     @contextmanager
-    def _at(self, index: tuple[int, ...], mode: str) -> Iterator[Any]:
+    def _opened_at(self, index: tuple[int, ...], mode: str) -> Iterator[Any]:
+        """The file, opened in `mode` and positioned at the start of `array[index]`."""
         padded = index + (0,) * (len(self.shape) - len(index))
-        with _explained(), self.path.open(mode) as file:
+        with _disk_errors_explained(), self.path.open(mode) as file:
             file.seek(int(np.ravel_multi_index(padded, self.shape)) * self.dtype.itemsize)
             yield file
 
     def write(self, index: tuple[int, ...], values: np.ndarray) -> None:
-        """Write values from a leading index on."""
-        with self._at(index, "r+b") as file:
+        """Store `values` in C order, from the start of `array[index]` on.
+
+        `index` names the leading axes only: (3,) is the start of volume 3.
+        """
+        with self._opened_at(index, "r+b") as file:
             file.write(np.ascontiguousarray(values, self.dtype).data)
 
     def read(self, index: tuple[int, ...], shape: tuple[int, ...] | None = None) -> np.ndarray:
-        """The sub-array at a leading index, or values of the given shape from there on."""
+        """A copy of `array[index]`; or, given `shape`, that many values from its start on."""
         values = np.empty(shape or self.shape[len(index) :], self.dtype)
-        with self._at(index, "rb") as file:
+        with self._opened_at(index, "rb") as file:
             file.readinto(values.data)
         return values
 
     def copy_to(self, target: BinaryIO) -> None:
+        """Write the bytes of the whole array to the open file `target`, 4 MB at a time."""
         with self.path.open("rb") as file:
             while chunk := file.read(2**22):
                 target.write(chunk)
 
     def mapped(self) -> np.ndarray:
-        """The array, read on demand. Changes to it stay in memory."""
-        with _explained(), self.path.open("rb") as file:
+        """The whole array as a memory map, read on demand. Changes to it do not reach the file."""
+        with _disk_errors_explained(), self.path.open("rb") as file:
             mapping = _Mapping(file.fileno(), 0, access=mmap.ACCESS_COPY)
         mapping.owner = self
         _MAPPINGS.add(mapping)
@@ -65,7 +70,10 @@ class Scratch:
 
 
 class _Mapping(mmap.mmap):
-    """Keeps its file's owner alive, and closes first: Windows deletes no mapped file."""
+    """A memory map that keeps its `Scratch` alive, and closes before the file is deleted.
+
+    Windows cannot delete a file that is mapped.
+    """
 
     owner: Scratch
 
@@ -77,6 +85,7 @@ _MAPPINGS: weakref.WeakSet[_Mapping] = weakref.WeakSet()
 
 
 def _remove(path: Path) -> None:
+    """Delete a scratch file, closing its memory maps first if the system demands that."""
     try:
         path.unlink(missing_ok=True)
     except PermissionError:  # on Windows, when Python exits with an array still in use
@@ -87,7 +96,8 @@ def _remove(path: Path) -> None:
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def _disk_errors_explained() -> Iterator[None]:
+    """Turn an `OSError` inside the block into a `RawSnrError` that says to move TMPDIR."""
     try:
         yield
     except OSError as error:

@@ -26,10 +26,10 @@ class RunName:
 
     @classmethod
     def of(cls, options: Mapping[str, object]) -> "RunName":
-        """From the options of `rawsnr bids`, by name."""
+        """Build the name from the options of `rawsnr bids`; refuse invalid or missing labels."""
 
         def label(flag: str, key: str) -> str | None:
-            return None if options[flag] is None else _label(flag, key, options[flag])
+            return None if options[flag] is None else _checked_label(flag, key, options[flag])
 
         run, is_field_map = options["run"], options["fieldmap"]
         require(run is None or re.fullmatch("[0-9]+", str(run)), f"--run is a number, not {run!r}.")
@@ -42,7 +42,7 @@ class RunName:
             "--fieldmap needs --direction, a label such as PA for its file's name.",
         )
         return cls(
-            _label("subject", "sub", options["subject"]),
+            _checked_label("subject", "sub", options["subject"]),
             label("session", "ses"),
             None if is_field_map else label("task", "task"),
             label("acquisition", "acq"),
@@ -51,50 +51,58 @@ class RunName:
         )
 
     @property
-    def _visit(self) -> list[str]:
+    def _subject_and_session(self) -> list[str]:
         return [f"sub-{self.subject}", *([f"ses-{self.session}"] if self.session else [])]
 
     @property
     def stem(self) -> str:
+        """How the run's file names begin, such as sub-01_ses-1_task-rest_run-2."""
         labels = {
             "task": self.task,
             "acq": self.acquisition,
             "dir": self.direction,
             "run": self.run,
         }
-        return "_".join([*self._visit, *(f"{key}-{text}" for key, text in labels.items() if text)])
+        return "_".join(
+            [*self._subject_and_session, *(f"{key}-{text}" for key, text in labels.items() if text)]
+        )
 
     @property
     def session_folder(self) -> str:
-        return "/".join(self._visit)
+        """The session's folder within the dataset, such as sub-01/ses-1."""
+        return "/".join(self._subject_and_session)
 
     @property
     def images(self) -> str:
+        """The folder of the run's images within the dataset: func, or fmap for a field map."""
         return f"{self.session_folder}/{'func' if self.task else 'fmap'}"
 
     @property
     def results(self) -> str:
-        return "/".join([DERIVATIVES, *self._visit, self.stem])
+        """The folder of the run's maps and report within the dataset, under derivatives."""
+        return "/".join([DERIVATIVES, *self._subject_and_session, self.stem])
 
     def earlier_files(self, dataset: Path, force: bool) -> list[Path]:
-        """What this run has in a dataset already, which only `force` may replace."""
+        """The files that this run already has in `dataset`. Unless `force`, there must be none."""
         check_destination(dataset, force, ())
-        stem = re.sub(r"_run-0*(\d+)$", r"_run-0*\1", self.stem)
-        own = re.compile(
-            stem + r"(_echo-\d+)?(_part-[a-z]+)?_(bold|sbref|noRF|epi)\.(nii|nii\.gz|json)"
+        stem_pattern = re.sub(r"_run-0*(\d+)$", r"_run-0*\1", self.stem)
+        file_pattern = re.compile(
+            stem_pattern + r"(_echo-\d+)?(_part-[a-z]+)?_(bold|sbref|noRF|epi)\.(nii|nii\.gz|json)"
         )
-        found = [path for path in (dataset / self.images).glob("*") if own.fullmatch(path.name)]
-        found += (dataset / self.results).glob("*")
+        existing = [
+            path for path in (dataset / self.images).glob("*") if file_pattern.fullmatch(path.name)
+        ]
+        existing += (dataset / self.results).glob("*")
         require(
-            force or not found,
+            force or not existing,
             f"{dataset} holds {self.stem} already. Add --force to replace that run, or give "
             "another --run or --acquisition.",
         )
-        return found
+        return existing
 
 
 def descriptions() -> dict[str, dict[str, object]]:
-    """What a new dataset needs, by file name."""
+    """The dataset_description.json contents of a new dataset and its derivatives, by path."""
     shared = {"BIDSVersion": _BIDS_VERSION, "GeneratedBy": [{"Name": "rawsnr", "Version": VERSION}]}
     return {
         f"{folder}dataset_description.json": {"Name": name, "DatasetType": kind, **shared}
@@ -105,7 +113,8 @@ def descriptions() -> dict[str, dict[str, object]]:
     }
 
 
-def _label(flag: str, key: str, given: object) -> str:
+def _checked_label(flag: str, key: str, given: object) -> str:
+    """The label given for `--flag`, without a leading "key-". Refuses what BIDS does not allow."""
     label = str(given).removeprefix(key + "-")
     require(
         re.fullmatch("[A-Za-z0-9]+", label),

@@ -19,8 +19,9 @@ from nibabel.orientations import io_orientation
 
 from rawsnr.warning import WarningKind, WarningLog
 
-_OURS = "rawsnr_pepolar"  # how identifiers begin that may be rewritten; others are the user's
-_LINKS = "B0FieldIdentifier", "B0FieldSource"
+# How the identifiers begin that may be rewritten; others are the user's.
+_IDENTIFIER_PREFIX = "rawsnr_pepolar"
+_LINK_FIELDS = "B0FieldIdentifier", "B0FieldSource"
 _PARALLEL = 0.9  # the cosine above which two directions count as one
 _UNTURNED = np.array([[0, 1], [1, 1], [2, 1]])
 
@@ -35,6 +36,7 @@ class Image:
     turn: np.ndarray | None = None  # the nibabel orientation that its array is still to be given
 
     def entity(self, key: str) -> str | None:
+        """The label after `key` in the file name ("2" for "run" in _run-2_), or None."""
         match = re.search(f"_{key}-([A-Za-z0-9]+)_", self.name)
         return match[1] if match else None
 
@@ -44,7 +46,10 @@ class Image:
 
     @property
     def phase_direction(self) -> np.ndarray | None:
-        """The unit vector in RAS along which it is distorted; None if it cannot be corrected."""
+        """The phase-encoding direction as a unit vector (3,) in RAS.
+
+        None if the sidecar lacks the direction or the readout time, which correction needs.
+        """
         code = str(self.fields.get("PhaseEncodingDirection"))
         if not re.fullmatch("[ijk]-?", code) or "TotalReadoutTime" not in self.fields:
             return None
@@ -52,12 +57,17 @@ class Image:
         return np.asarray(column / np.linalg.norm(column) * (-1 if "-" in code else 1))
 
     def opposes(self, other: "Image") -> bool:
-        mine, theirs = self.phase_direction, other.phase_direction
-        return mine is not None and theirs is not None and bool(mine @ theirs < -_PARALLEL)
+        """Whether both images have known phase-encoding directions that point opposite ways."""
+        direction, other_direction = self.phase_direction, other.phase_direction
+        return (
+            direction is not None
+            and other_direction is not None
+            and bool(direction @ other_direction < -_PARALLEL)
+        )
 
 
 def read_session(dataset: Path, session: str) -> list[Image]:
-    """The runs and field maps in a session's folder, less those that the user has tied."""
+    """The runs and field maps in a session's folder, except those that the user linked by hand."""
     images = []
     for pattern in ("func/*_bold", "func/*_sbref", "fmap/*_epi"):
         for path in (dataset / session).glob(pattern + ".nii.gz"):
@@ -65,15 +75,15 @@ def read_session(dataset: Path, session: str) -> list[Image]:
             # What cannot be read is not rawsnr's, and is left alone.
             with suppress(OSError, ValueError, TypeError, EOFError, ImageFileError):
                 fields = dict(json.loads((dataset / f"{name}.json").read_text("utf-8")))
-                links = [fields[key] for key in _LINKS if key in fields]
-                is_free = all(_OURS in str(link) for link in links)
-                if is_free and (links or not name.endswith("_epi")):
-                    images.append(Image(name, fields, _affine(path)))
+                links = [fields[key] for key in _LINK_FIELDS if key in fields]
+                may_relink = all(_IDENTIFIER_PREFIX in str(link) for link in links)
+                if may_relink and (links or not name.endswith("_epi")):
+                    images.append(Image(name, fields, _read_affine(path)))
     return images
 
 
-def _affine(path: Path) -> np.ndarray:
-    """Without geometry it holds voxel sizes only, as a `Grid`'s does."""
+def _read_affine(path: Path) -> np.ndarray:
+    """A NIfTI file's affine (4, 4). Without geometry it holds voxel sizes only, like a `Grid`'s."""
     image = nibabel.Nifti1Image.load(path)
     if image.header["sform_code"] or image.header["qform_code"]:
         return np.asarray(image.affine)
@@ -81,29 +91,39 @@ def _affine(path: Path) -> np.ndarray:
 
 
 def linked(images: list[Image], warnings: WarningLog) -> list[Image]:
-    """One session's images with their links made afresh, and field maps turned where needed."""
+    """Copies of one session's images, with the sidecar fields that link them written afresh.
+
+    Field maps are grouped into distortion estimates. An estimate is usable if two of its images, or
+    one and a run, have opposite polarity. Each run gets the most suitable usable one as its
+    `B0FieldSource`. Runs and field maps that stay unlinked are warned of.
+    """
     images = [
-        replace(image, fields={k: v for k, v in image.fields.items() if k not in _LINKS})
+        replace(
+            image,
+            fields={key: value for key, value in image.fields.items() if key not in _LINK_FIELDS},
+        )
         for image in sorted(images, key=lambda image: image.name)
     ]
-    groups: dict[str, list[Image]] = {}
+    maps_by_identifier: dict[str, list[Image]] = {}
     for image in images:
         if image.is_field_map:
-            groups.setdefault(_identifier(image), []).append(image)
+            maps_by_identifier.setdefault(_identifier(image), []).append(image)
     runs = [image for image in images if not image.is_field_map]
     bolds = [run for run in runs if run.name.endswith("_bold") and run.entity("part") != "phase"]
     usable = {
         identifier: maps
-        for identifier, maps in groups.items()
+        for identifier, maps in maps_by_identifier.items()
         if any(maps[0].opposes(other) for other in maps + bolds)
     }
     for run in runs:
         if usable and run.phase_direction is not None:
-            run.fields["B0FieldSource"] = max(usable, key=lambda key: _fit(usable[key][0], run))
+            run.fields["B0FieldSource"] = max(
+                usable, key=lambda key: _suitability(usable[key][0], run)
+            )
     field_maps = []
-    for identifier, maps in groups.items():
-        served = [run for run in runs if run.fields.get("B0FieldSource") == identifier]
-        field_maps += _estimate(identifier, maps, served, bolds)
+    for identifier, maps in maps_by_identifier.items():
+        corrected_runs = [run for run in runs if run.fields.get("B0FieldSource") == identifier]
+        field_maps += _link_field_maps(identifier, maps, corrected_runs, bolds)
         if bolds and identifier not in usable:
             warnings.add(
                 WarningKind.BIDS,
@@ -111,7 +131,7 @@ def linked(images: list[Image], warnings: WarningLog) -> list[Image]:
                 "session is known to have the opposite phase encoding. Export one, or state the "
                 "polarity with --assume phase_encoding=j (or j-).",
             )
-    if groups and (
+    if maps_by_identifier and (
         unknown := [Path(run.name).name for run in bolds if run.phase_direction is None]
     ):
         warnings.add(
@@ -123,51 +143,69 @@ def linked(images: list[Image], warnings: WarningLog) -> list[Image]:
 
 
 def _identifier(field_map: Image) -> str:
-    """Field maps whose names differ only in direction make one estimate."""
+    """A field map's `B0FieldIdentifier`. Maps whose names differ only in direction share it."""
     labels = [key + label for key in ("ses", "acq", "run") if (label := field_map.entity(key))]
-    return "_".join([_OURS, *labels])
+    return "_".join([_IDENTIFIER_PREFIX, *labels])
 
 
-def _fit(field_map: Image, run: Image) -> tuple[bool, bool, bool, int]:
-    """Larger for a better field map: by its acquisition label, its slices, then its number."""
+def _suitability(field_map: Image, run: Image) -> tuple[bool, bool, bool, int]:
+    """A sort key that is larger the better `field_map` suits `run`.
+
+    In order of weight: the same acquisition label; the same voxel size and slice orientation; a run
+    number that is not after the run's; and the nearest run number.
+    """
     same_slices = np.allclose(
         np.abs(field_map.affine[:3, :3]), np.abs(run.affine[:3, :3]), atol=0.01
     )
-    lead = int(run.entity("run") or 1) - int(field_map.entity("run") or 1)
-    return field_map.entity("acq") == run.entity("acq"), same_slices, lead >= 0, -abs(lead)
+    run_number_gap = int(run.entity("run") or 1) - int(field_map.entity("run") or 1)
+    return (
+        field_map.entity("acq") == run.entity("acq"),
+        same_slices,
+        run_number_gap >= 0,
+        -abs(run_number_gap),
+    )
 
 
-def _estimate(
-    identifier: str, maps: list[Image], served: list[Image], bolds: list[Image]
+def _link_field_maps(
+    identifier: str, maps: list[Image], corrected_runs: list[Image], bolds: list[Image]
 ) -> list[Image]:
-    """One estimate's field maps. Without an opposite among them, a run is marked as theirs."""
-    model = maps[0]
-    if served and not any(model.opposes(other) for other in maps):
-        partners = [run for run in bolds if model.opposes(run)]
-        partners.sort(key=lambda run: (run not in served, "B0FieldIdentifier" in run.fields))
-        model = partners[0]
-        taken = model.fields.get("B0FieldIdentifier")
-        earlier = [taken] if isinstance(taken, str) else taken
-        model.fields["B0FieldIdentifier"] = [*earlier, identifier] if earlier else identifier
-    targets = [run.name.partition("/")[2] + ".nii.gz" for run in served]
+    """Fill in the sidecar fields of one estimate's `maps`, and return them with matching axes.
+
+    `corrected_runs` become their `IntendedFor`. If no two maps have opposite polarity, one of the
+    `bolds` that opposes them joins the estimate: its fields are changed in place.
+    """
+    axes_model = maps[0]
+    if corrected_runs and not any(axes_model.opposes(other) for other in maps):
+        partners = [run for run in bolds if axes_model.opposes(run)]
+        partners.sort(
+            key=lambda run: (run not in corrected_runs, "B0FieldIdentifier" in run.fields)
+        )
+        axes_model = partners[0]
+        identifiers = axes_model.fields.get("B0FieldIdentifier")
+        earlier = [identifiers] if isinstance(identifiers, str) else identifiers
+        axes_model.fields["B0FieldIdentifier"] = [*earlier, identifier] if earlier else identifier
+    targets = [run.name.partition("/")[2] + ".nii.gz" for run in corrected_runs]
     for field_map in maps:
         field_map.fields.pop("IntendedFor", None)
         field_map.fields["B0FieldIdentifier"] = identifier
-        field_map.fields.update({"IntendedFor": targets} if targets else {})
-    return [_turned_like(model, field_map) for field_map in maps]
+        if targets:
+            field_map.fields["IntendedFor"] = targets
+    return [_turned_like(axes_model, field_map) for field_map in maps]
 
 
 def _turned_like(model: Image, field_map: Image) -> Image:
-    """With the model's array axes, since pipelines compare directions as `j` and `j-`.
+    """`field_map`, marked to be flipped and transposed to the array axes of `model`.
 
-    A scanner may reverse the polarity by rotating the slice, which leaves both scans at `j`.
+    Pipelines compare directions as `j` and `j-`, but a scanner may reverse the polarity by rotating
+    the slice, which leaves both scans at `j`. The direction code is updated to match.
     """
     turn = io_orientation(np.linalg.inv(model.affine) @ field_map.affine)
     code = str(field_map.fields.get("PhaseEncodingDirection"))
     if np.array_equal(turn, _UNTURNED) or field_map.phase_direction is None:
         return field_map
     axis, sign = turn["ijk".index(code[0])]
-    code = "ijk"[int(axis)] + "-" * bool((sign < 0) != ("-" in code))
+    is_negative = (sign < 0) != ("-" in code)
+    code = "ijk"[int(axis)] + ("-" if is_negative else "")
     return replace(field_map, fields=field_map.fields | {"PhaseEncodingDirection": code}, turn=turn)
 
 

@@ -13,6 +13,7 @@ from rawsnr.runtime.scratch import Scratch
 
 
 def _header(shape: tuple[int, ...], dtype: np.dtype, grid: Grid) -> bytes:
+    """The bytes of a NIfTI file up to its voxels. NIfTI-2 is used if an axis is too long for 1."""
     header = (nibabel.Nifti1Header if max(shape) < 2**15 else nibabel.Nifti2Header)()
     header.set_data_shape(shape)
     header.set_data_dtype(dtype)
@@ -28,6 +29,7 @@ def _header(shape: tuple[int, ...], dtype: np.dtype, grid: Grid) -> bytes:
 
 
 def write_map(values: np.ndarray, grid: Grid, path: Path) -> None:
+    """Write `values` (x, y, z) or (x, y, z, n) on `grid` as a float32 .nii.gz file."""
     with igzip.open(path, "wb", compresslevel=1) as file:
         file.write(_header(values.shape, np.dtype(np.float32), grid))
         file.write(values.astype(np.float32).tobytes("F"))
@@ -40,11 +42,15 @@ def write_series(
     path: Path,
     volumes: Iterable[int] | None = None,
 ) -> None:
-    """Compress a scratch array or some of its volumes. Its axes are those of `shape`, reversed."""
+    """Write a scratch array (volume, z, y, x) as a .nii.gz file of `shape` (x, y, z, volume).
+
+    `volumes` chooses which to write; by default all.
+    """
     threads = min(usable_cores(), 8)
     with igzip_threaded.open(path, "wb", compresslevel=1, threads=threads) as file:
         file.write(_header(shape, scratch.dtype, grid))
         if volumes is None:
             scratch.copy_to(file)
-        for volume in () if volumes is None else volumes:
-            file.write(scratch.read((volume,)).tobytes())
+        else:
+            for volume in volumes:
+                file.write(scratch.read((volume,)).tobytes())

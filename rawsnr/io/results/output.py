@@ -16,7 +16,11 @@ Writer = Callable[[Path], object]
 
 @contextmanager
 def _staging(target: Path, near: Path) -> Iterator[Path]:
-    """A hidden folder on the target's file system, so that moving out of it is atomic."""
+    """Yield a hidden temporary folder inside `near`, for files on their way to `target`.
+
+    It is on the target's file system, so that moving out of it is atomic. An `OSError` in the block
+    becomes a `RawSnrError` about `target`.
+    """
     try:
         folder = Path(tempfile.mkdtemp(prefix=".rawsnr-", dir=near))
         try:
@@ -31,6 +35,7 @@ def _staging(target: Path, near: Path) -> Iterator[Path]:
 
 
 def _nearest_existing(path: Path) -> Path:
+    """`path` if it exists, or else the closest folder above it that does."""
     path = path.absolute()
     return next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
 
@@ -46,22 +51,29 @@ def whole_file(path: Path, force: bool) -> Iterator[Path]:
 
 
 def check_destination(directory: Path, force: bool, names: Collection[str] = (SUMMARY,)) -> None:
-    """Fail before long work, not after it."""
+    """Refuse a folder that cannot be written, or that holds any of `names` without `force`.
+
+    Call it before long work, so that the work is not lost.
+    """
     with _staging(directory, _nearest_existing(directory)):
-        taken = [name for name in names if os.path.lexists(directory / name)]
+        existing = [name for name in names if os.path.lexists(directory / name)]
         require(
-            force or not taken,
-            f"{directory} holds earlier results ({', '.join(taken[:3])}). Add --force to replace "
+            force or not existing,
+            f"{directory} holds earlier results ({', '.join(existing[:3])}). Add --force to replace "
             "them, or choose another folder.",
         )
-        for name in taken:
+        for name in existing:
             require(not (directory / name).is_dir(), f"{directory / name} is a folder. Move it.")
 
 
 def write_results(
     directory: Path, writers: dict[str, Writer], command: str, inputs: Collection[str], force: bool
 ) -> None:
-    """Write every file, then move them all into place."""
+    """Write a command's files into `directory`: all of them, or on failure none.
+
+    `writers` maps each file name to a function that writes it to a given path. Files left by an
+    earlier run of `command` are removed, and none of the `inputs` is ever replaced.
+    """
     check_destination(directory, force, writers)
     protected = {Path(name).resolve() for name in inputs}
     for name in writers:
@@ -80,9 +92,9 @@ def write_results(
             new.rename(directory)
             return
         stale = [
-            n
-            for n in _earlier_files(directory, command)
-            if (directory / n).resolve() not in protected
+            name
+            for name in _earlier_files(directory, command)
+            if (directory / name).resolve() not in protected
         ]
         moves = [
             (directory / name, old / name) for name in dict.fromkeys([SUMMARY, *writers, *stale])
@@ -94,7 +106,10 @@ def write_results(
 def write_tree(
     directory: Path, writers: dict[str, Writer], replaced: Collection[Path], inputs: Collection[str]
 ) -> None:
-    """Add files at any depth to a folder and take `replaced` away: all of that, or nothing."""
+    """Add files at any depth to `directory` and delete `replaced`: all of that, or nothing.
+
+    `writers` maps each relative path to a function that writes it. `inputs` are never replaced.
+    """
     for path in set(map(Path.resolve, replaced)) & {Path(name).resolve() for name in inputs}:
         raise RawSnrError(f"{path} is an input, and would be replaced. Choose another folder.")
     with _staging(directory, _nearest_existing(directory)) as folder:
@@ -108,7 +123,10 @@ def write_tree(
 
 
 def _earlier_files(directory: Path, command: str) -> list[str]:
-    """What an earlier run of the same command wrote: left behind, it would pass for current."""
+    """Names of the files in `directory` that would pass for current after `command` writes there.
+
+    These are all that the same command listed in its summary, or another command's report.
+    """
     with suppress(OSError, ValueError, TypeError, KeyError):
         summary = json.loads((directory / SUMMARY).read_text("utf-8"))
         names = summary["files"] if summary["command"] == command else ["report.html"]
@@ -117,6 +135,7 @@ def _earlier_files(directory: Path, command: str) -> list[str]:
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Rename each (source, target) in turn. If one fails, undo those done so far."""
     try:
         for source, target in moves:
             source.rename(target)

@@ -18,7 +18,7 @@ FORMAT = 1
 
 
 def plain(value: Any) -> Any:
-    """The value in the types of JSON."""
+    """`value` in the types of JSON: arrays become lists, paths text, and inf and NaN None."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -31,11 +31,12 @@ def plain(value: Any) -> Any:
 
 
 def to_json(summary: dict[str, Any]) -> str:
+    """The text of a summary.json file."""
     return json.dumps(plain(summary), indent=2, allow_nan=False) + "\n"
 
 
 def read_summary(path: PathLike, commands: tuple[str, ...]) -> dict[str, Any]:
-    """A summary of one of the commands, given as its file or its folder."""
+    """Read a summary.json, given as the file or its folder. One of `commands` must have made it."""
     with suppress(OSError):  # which reading the summary explains
         if Path(path).is_dir() and not Path(path, SUMMARY).exists():
             refuse_unread(Path(path))
@@ -43,7 +44,7 @@ def read_summary(path: PathLike, commands: tuple[str, ...]) -> dict[str, Any]:
     text = read_text(path)
     try:
         summary = json.loads(text)
-        number, command = int(summary["format"]), summary["command"]
+        format_number, command = int(summary["format"]), summary["command"]
         regions = summary["regions"]
         if not all(isinstance(region, dict) for region in regions.values()):
             raise TypeError
@@ -52,8 +53,9 @@ def read_summary(path: PathLike, commands: tuple[str, ...]) -> dict[str, Any]:
             f"{path} is not a summary.json of rawsnr. Give one that it wrote."
         ) from None
     require(
-        number <= FORMAT,
-        f"{path} has format {number}, and this release reads up to {FORMAT}. Upgrade rawsnr.",
+        format_number <= FORMAT,
+        f"{path} has format {format_number}, and this release reads up to {FORMAT}. "
+        "Upgrade rawsnr.",
     )
     require(
         command in commands,
@@ -63,14 +65,17 @@ def read_summary(path: PathLike, commands: tuple[str, ...]) -> dict[str, Any]:
 
 
 def number_at(node: Any, *keys: str) -> float | None:
-    """The finite number under nested keys, if there is one."""
+    """`node[key1][key2]...` as a float, or None if that is missing or no finite number."""
     for key in keys:
         node = node.get(key) if isinstance(node, dict) else None
     return float(node) if isinstance(node, int | float) and abs(node) < 1e100 else None
 
 
 def interval_at(node: Any, key: str) -> list[float | None] | None:
-    """The interval of a positive figure, if it has one. Its upper limit may be None."""
+    """The limits [low, high] stored under "<key>_interval" in the dictionary `node`.
+
+    None unless 0 < low <= high. `high` is None where there is no upper limit.
+    """
     limits = node.get(f"{key}_interval") if isinstance(node, dict) else None
     if not isinstance(limits, list) or len(limits) != 2:
         return None

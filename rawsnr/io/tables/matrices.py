@@ -14,7 +14,10 @@ _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) *([-+]) +(?=[\d.,]+([eE][-+]?\d+)?[i
 
 
 def read_square_matrix(path: PathLike) -> np.ndarray | None:
-    """The complex matrix, without titles, a header row and row labels. None if it is other text."""
+    """Read a text file as a complex matrix (n, n), ignoring titles, labels and comments.
+
+    Returns None if the file is no table of numbers, and refuses a table that is not square.
+    """
     try:
         text = read_text(path)
     except RawSnrError:
@@ -27,8 +30,8 @@ def read_square_matrix(path: PathLike) -> np.ndarray | None:
         (mark, _without_footer(split_rows(text, mark))) for mark in SEPARATORS if mark in text + " "
     ]
     # Commas lose a tie: beside another separator, they are decimal marks.
-    separator, rows = max(readings, key=lambda pair: (_score(pair[1]), pair[0] != ","))
-    if not _score(rows)[0]:
+    separator, rows = max(readings, key=lambda pair: (_separator_score(pair[1]), pair[0] != ","))
+    if not _separator_score(rows)[0]:
         return None
     rows = _without_labels(rows)
     for line, cells in rows:
@@ -38,30 +41,34 @@ def read_square_matrix(path: PathLike) -> np.ndarray | None:
             f"numbers, and {len(cells)} values on line {line}. Give a row and a column for each "
             "channel, with complex values as 1+2i, and semicolons beside decimal commas.",
         )
-    parts = [(line, _parts(cell)) for line, cells in rows for cell in cells]
+    parts = [(line, _real_and_imaginary(cell)) for line, cells in rows for cell in cells]
     names = ["a value", "an imaginary part"]
     real, imaginary = Table(str(path), names, parts, separator).numbers(*names)
     return (real + 1j * imaginary).reshape(len(rows), -1)
 
 
-def _parts(cell: str) -> list[str]:
-    """The texts of the real and the imaginary part."""
-    plain = cell.removeprefix("=").strip("'\"")
-    if not re.search(r"[\d.]\*?[ijIJ]$", plain):
+def _real_and_imaginary(cell: str) -> list[str]:
+    """Split a cell into the texts of its two parts: "1-2i" gives ["1", "-2"], "3" ["3", "0"]."""
+    unquoted = cell.removeprefix("=").strip("'\"")
+    if not re.search(r"[\d.]\*?[ijIJ]$", unquoted):
         return [cell, "0"]
-    parts = _BETWEEN_PARTS.split(plain[:-1].rstrip("*"), maxsplit=1)
+    parts = _BETWEEN_PARTS.split(unquoted[:-1].rstrip("*"), maxsplit=1)
     return [re.sub(r"^\+-", "-", part) for part in ["0", *parts][-2:]]
 
 
-def _is_value(cell: str) -> bool:
-    return all(map(is_number, _parts(cell)))
+def _is_complex_number(cell: str) -> bool:
+    """Whether a cell holds a real or a complex number."""
+    return all(map(is_number, _real_and_imaginary(cell)))
 
 
-def _score(rows: list[Row]) -> tuple[bool, int, float, int]:
-    """How well a separator reads: whether the last row is mostly numbers, the size of the square
-    that the rows form, and that row's share of numbers and its length."""
+def _separator_score(rows: list[Row]) -> tuple[bool, int, float, int]:
+    """How well `rows`, as one separator split them, form a matrix. A larger tuple is better.
+
+    It holds: whether the last row is mostly numbers; the size of the matrix if it is square, else
+    0; the last row's share of numbers; and that row's length.
+    """
     cells = [cell for cell in rows[-1][1] if cell] if rows else []
-    share = sum(map(_is_value, cells)) / max(len(cells), 1)
+    share = sum(map(_is_complex_number, cells)) / max(len(cells), 1)
     if share < 0.5:
         return False, 0, share, 0
     body = _without_labels(rows)
@@ -69,37 +76,41 @@ def _score(rows: list[Row]) -> tuple[bool, int, float, int]:
 
 
 def _without_footer(rows: list[Row]) -> list[Row]:
-    while rows and not any(map(_is_value, rows[-1][1])):
+    """Remove the trailing rows that hold no number, in place, and return `rows`."""
+    while rows and not any(map(_is_complex_number, rows[-1][1])):
         rows.pop()
     return rows
 
 
 def _counts_up(cells: list[str]) -> bool:
+    """Whether the cells read 0, 1, 2... or 1, 2, 3..., as channel numbers do."""
     return len(cells) > 1 and any(
         cells == [str(first + step) for step in range(len(cells))] for first in (0, 1)
     )
 
 
 def _without_labels(rows: list[Row]) -> list[Row]:
-    """The rows from the first with numbers on, without the channels' names or numbers."""
-    rows = [(line, cells[: max(i for i, c in enumerate(cells) if c) + 1]) for line, cells in rows]
+    """Only the matrix's cells: without titles, a header row, row labels and trailing remarks."""
+    rows = [
+        (line, cells[: max(i for i, cell in enumerate(cells) if cell) + 1]) for line, cells in rows
+    ]
     width = len(rows[-1][1])
-    first = next(
+    first_numeric_row = next(
         (
             place
             for place, (_, cells) in enumerate(rows)
-            if 2 * sum(map(_is_value, cells)) >= max(width, len(cells))
+            if 2 * sum(map(_is_complex_number, cells)) >= max(width, len(cells))
         ),
         0,
     )
-    rows = rows[first:]
+    rows = rows[first_numeric_row:]
     # Neither a row nor a column of a covariance matrix is likely to read 1, 2, 3.
     header = rows[0][1]
-    if _counts_up(header) or (_counts_up(header[1:]) and not _is_value(header[0])):
+    if _counts_up(header) or (_counts_up(header[1:]) and not _is_complex_number(header[0])):
         rows = rows[1:] or rows
     if width > len(rows):
         labels = [cells[0] for _, cells in rows]
-        start = int(_counts_up(labels) or not any(map(_is_value, labels)))
-        has_remarks = not any(_is_value(cells[-1]) for _, cells in rows)
-        return [(line, cells[start : -1 if has_remarks else None]) for line, cells in rows]
+        first_column = int(_counts_up(labels) or not any(map(_is_complex_number, labels)))
+        has_remarks = not any(_is_complex_number(cells[-1]) for _, cells in rows)
+        return [(line, cells[first_column : -1 if has_remarks else None]) for line, cells in rows]
     return rows

@@ -29,11 +29,12 @@ Row = tuple[int, list[str]]  # line number, cells
 
 
 def read_text(path: PathLike) -> str:
-    """Text in any usual encoding, with plain spaces, minus signs and line ends."""
-    return _read(path)[0]
+    """A text file's contents in any usual encoding, with plain spaces, minuses and line ends."""
+    return _read_text_and_encoding(path)[0]
 
 
-def _read(path: PathLike) -> tuple[str, str | None]:
+def _read_text_and_encoding(path: PathLike) -> tuple[str, str | None]:
+    """As `read_text`, with the encoding's name if it was guessed. Refuses what is not text."""
     path = Path(path)
     with reading(path):
         require(path.stat().st_size <= MAX_TABLE_BYTES, f"{path} is too large to be a table.")
@@ -51,7 +52,7 @@ def _read(path: PathLike) -> tuple[str, str | None]:
 
 
 def split_rows(text: str, separator: str) -> list[Row]:
-    """The rows that hold anything."""
+    """Split text into (line number, cells), skipping empty rows. Unparsable text gives no rows."""
     if separator == " ":
         lines = enumerate(text.split("\n"), 1)
         rows = [(number, [cell.strip('"') for cell in line.split()]) for number, line in lines]
@@ -65,13 +66,14 @@ def split_rows(text: str, separator: str) -> list[Row]:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a number is meant, or stood there before a formula failed."""
+    """Whether a cell is meant as a number, in any notation. A failed formula counts as one."""
     cell = unicodedata.normalize("NFKC", cell)
     is_numeric = _NUMERIC.fullmatch(cell) and cell[-1] != "," and not _DATE.fullmatch(cell)
     return bool(is_numeric or is_failed_formula(cell))
 
 
 def is_failed_formula(cell: str) -> bool:
+    """Whether a cell is a spreadsheet's error mark, such as #N/A or #DIV/0!."""
     return bool(_FAILED_FORMULA.fullmatch(cell))
 
 
@@ -82,54 +84,64 @@ def without_comments(
     marks: str = "#",
     has_labels: bool | None = None,
 ) -> list[Row]:
-    """Without the remarks and the rows that were commented out, but with labels such as #1.
+    """`rows` without comments, which start with one of `marks`. Rows labelled like #1 stay.
 
     A marked row that could be read either way is named in a warning. `has_labels` says whether the
     first column holds labels; by default, its other cells tell.
     """
-    marked = [row for row in rows if row[1][0].startswith(tuple(marks))]
-    plain = [cells for _, cells in rows if not cells[0].startswith(tuple(marks))]
-    plain = [cells for cells in plain if any(map(is_number, cells))]  # titles say nothing
-    later = plain[len(plain) // 2 :]
+    marked_rows = [row for row in rows if row[1][0].startswith(tuple(marks))]
+    data_rows = [cells for _, cells in rows if not cells[0].startswith(tuple(marks))]
+    data_rows = [cells for cells in data_rows if any(map(is_number, cells))]  # titles say nothing
+    later_rows = data_rows[len(data_rows) // 2 :]
     if has_labels is None:
-        has_labels = not later or not all(is_number(cells[0]) for cells in later)
-    width = len(plain[-1]) if plain else 2
-    left_out, switched_off, labelled = set(), [], []
-    for line, cells in marked:
+        has_labels = not later_rows or not all(is_number(cells[0]) for cells in later_rows)
+    width = len(data_rows[-1]) if data_rows else 2
+    dropped_lines, commented_data_lines, label_lines = set(), [], []
+    for line, cells in marked_rows:
         if is_failed_formula(cells[0]):
             continue
-        first, filled = cells[0].lstrip(marks), [cell for cell in cells[1:] if cell]
-        is_tight = bool(first) and not first.startswith(" ")
-        values = [cell for cell in (first.strip(), *filled) if cell]
-        has_numbers = any(map(is_number, filled))
+        first_cell, other_cells = cells[0].lstrip(marks), [cell for cell in cells[1:] if cell]
+        touches_mark = bool(first_cell) and not first_cell.startswith(" ")
+        values = [cell for cell in (first_cell.strip(), *other_cells) if cell]
+        has_numbers = any(map(is_number, other_cells))
         is_row = has_numbers or len(cells) == width
-        if has_labels and first and filled and is_row and (is_tight or (has_numbers and not plain)):
-            labelled.append(line)
+        if (
+            has_labels
+            and first_cell
+            and other_cells
+            and is_row
+            and (touches_mark or (has_numbers and not data_rows))
+        ):
+            label_lines.append(line)
             continue
-        left_out.add(line)
+        dropped_lines.add(line)
         if values and len(values) >= width - 1 and 2 * sum(map(is_number, values)) >= len(values):
-            switched_off.append(line)
-    if switched_off:
+            commented_data_lines.append(line)
+    if commented_data_lines:
         warnings.add(
             WarningKind.LEFT_OUT,
-            f"{path}: {_lines(switched_off)} numbers behind a comment mark, which are left out.",
+            f"{path}: {_lines_hold(commented_data_lines)} numbers behind a comment mark, which "
+            "are left out.",
         )
-    if labelled and plain:
+    if label_lines and data_rows:
         warnings.add(
             WarningKind.ASSUMED,
-            f"{path}: {_lines(labelled)} a label that starts with {' or '.join(marks)}, and the "
-            "values beside it are used. To leave a row out, put a space after the mark.",
+            f"{path}: {_lines_hold(label_lines)} a label that starts with {' or '.join(marks)}, "
+            "and the values beside it are used. To leave a row out, put a space after the mark.",
         )
-    return [row for row in rows if row[0] not in left_out]
+    return [row for row in rows if row[0] not in dropped_lines]
 
 
-def _lines(numbers: list[int]) -> str:
+def _lines_hold(numbers: list[int]) -> str:
+    """The start of a sentence about line numbers: "line 3 holds" or "lines 3, 4 hold"."""
     listed = ", ".join(map(str, numbers[:10])) + " and more" * (len(numbers) > 10)
     return f"line {listed} holds" if len(numbers) == 1 else f"lines {listed} hold"
 
 
 @dataclass(frozen=True)
 class Table:
+    """A table's cells as text, with the column names and what error messages need."""
+
     path: str
     names: list[str]  # in lower case, without spaces and punctuation
     rows: list[Row]
@@ -137,54 +149,63 @@ class Table:
     guessed_encoding: str | None = None
 
     def texts(self, name: str) -> list[str]:
+        """The cells of the named column, one per row; "" where a row is too short."""
         column = self.names.index(name)
         return [cells[column] if column < len(cells) else "" for _, cells in self.rows]
 
     def numbers(self, *names: str) -> list[np.ndarray]:
-        """Columns that share one decimal mark."""
+        """The named columns as float arrays (row,). They must share one decimal mark.
+
+        A cell that is no finite number is refused, with its line.
+        """
         cells = [
             (line, name, text)
             for name in names
             for (line, _), text in zip(self.rows, self.texts(name), strict=True)
         ]
-        mark = self._decimal_mark(cells)
-        grouping = re.escape("," if mark == "." else ".")
+        decimal_mark = self._decimal_mark(cells)
+        thousands_mark = re.escape("," if decimal_mark == "." else ".")
         values = []
         for line, name, text in cells:
-            plain = unicodedata.normalize("NFKC", text).removeprefix("=").strip("'\"")
-            plain = re.sub(rf"(?<=\d)[{grouping} '’](?=\d{{3}}(\D|$))", "", plain).replace(
-                mark, "."
+            digits = unicodedata.normalize("NFKC", text).removeprefix("=").strip("'\"")
+            digits = re.sub(rf"(?<=\d)[{thousands_mark} '’](?=\d{{3}}(\D|$))", "", digits).replace(
+                decimal_mark, "."
             )
             require(
-                _NUMBER.fullmatch(plain) and math.isfinite(float(plain)),
+                _NUMBER.fullmatch(digits) and math.isfinite(float(digits)),
                 f"{self.path}, line {line}: {name} is {repr(text) if text else 'empty'}, not a "
                 "number. Correct or remove that row.",
             )
-            values.append(float(plain))
+            values.append(float(digits))
         return list(np.reshape(values, (len(names), -1)))
 
     def _decimal_mark(self, cells: list[tuple[int, str, str]]) -> str:
-        sure: dict[str, int] = {}
+        """The decimal mark, "." or ",", of cells given as (line number, column name, text).
+
+        A cell such as 1,234 could hold thousands, and decides only if no other does. Mixed or
+        undecidable marks are refused.
+        """
+        line_by_sure_mark: dict[str, int] = {}
         doubtful = []
         for line, _, text in cells:
             marks = re.findall("[.,]", text)
             if len(marks) == 1 and re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", text):
                 doubtful.append((line, text, marks[0]))
             elif marks and marks.count(marks[-1]) == 1:
-                sure.setdefault(marks[-1], line)
-        if len(sure) > 1:
+                line_by_sure_mark.setdefault(marks[-1], line)
+        if len(line_by_sure_mark) > 1:
             raise RawSnrError(
-                f"{self.path}: line {sure['.']} has a decimal point and line {sure[',']} a "
-                "decimal comma. Use one of them throughout."
+                f"{self.path}: line {line_by_sure_mark['.']} has a decimal point and line "
+                f"{line_by_sure_mark[',']} a decimal comma. Use one of them throughout."
             )
-        if sure or not doubtful:
-            return next(iter(sure), ".")
+        if line_by_sure_mark or not doubtful:
+            return next(iter(line_by_sure_mark), ".")
         line, text, mark = doubtful[0]
         # Thousands would come with smaller numbers that have no mark at all.
-        alike = all(re.search(rf"\{mark}\d{{3}}$", text) for *_, text in cells)
+        all_have_three_decimals = all(re.search(rf"\{mark}\d{{3}}$", text) for *_, text in cells)
         one_mark = len({mark for *_, mark in doubtful}) == 1
         require(
-            one_mark and (alike or (mark == "." and self.separator != ";")),
+            one_mark and (all_have_three_decimals or (mark == "." and self.separator != ";")),
             f"{self.path}, line {line}: {text} could be a decimal number or thousands. Write it "
             "without a thousands separator, or with another number of decimals.",
         )
@@ -192,8 +213,11 @@ class Table:
 
 
 def read_table(path: PathLike, required: set[str], warnings: WarningLog) -> Table:
-    """The table below the first row that names the required columns."""
-    text, guessed = _read(path)
+    """Read the table below the first row of a file that names all the `required` columns.
+
+    Names are compared in lower case, without punctuation. Each separator is tried in turn.
+    """
+    text, guessed = _read_text_and_encoding(path)
     for separator in SEPARATORS:
         rows = split_rows(text, separator)
         for place, (line, cells) in enumerate(rows):
@@ -208,21 +232,24 @@ def read_table(path: PathLike, required: set[str], warnings: WarningLog) -> Tabl
                     and all(len(row[1]) < len(cells) for row in body)
                 ):
                     names = names[1:]  # NumPy writes its header as a comment
-                return _checked(Table(str(path), names, body, separator, guessed), line, required)
-    first = text.strip().partition("\n")[0][:80]
+                return _require_well_formed(
+                    Table(str(path), names, body, separator, guessed), line, required
+                )
+    first_line = text.strip().partition("\n")[0][:80]
     raise RawSnrError(
         f"{path}: no row names the columns {' and '.join(sorted(required))} (line 1 is "
-        f"{first!r}). Add a header row with those names."
+        f"{first_line!r}). Add a header row with those names."
     )
 
 
 def _is_prose(rows: list[Row], place: int) -> bool:
-    """A title such as 'tSNR against SNR' has the words, but no numbers right below them."""
+    """Whether `rows[place]` is a title such as 'tSNR against SNR': no numbers are below it."""
     below = next((cells for _, cells in rows[place + 1 :] if cells[0] != "#"), [])
     return not any(_NUMBER.fullmatch(cell.replace(",", ".")) for cell in below)
 
 
-def _checked(table: Table, header_line: int, required: set[str]) -> Table:
+def _require_well_formed(table: Table, header_line: int, required: set[str]) -> Table:
+    """Return `table` if it has rows, each required column once, and no cells beyond its header."""
     for name in required:
         require(
             table.names.count(name) == 1,
@@ -240,7 +267,10 @@ def _checked(table: Table, header_line: int, required: set[str]) -> Table:
 
 
 def write_table(names: Sequence[str], rows: Iterable[Sequence[object]], path: Path) -> None:
-    """TSV, with n/a for what is missing. Text that a spreadsheet would run gets an apostrophe."""
+    """Write a TSV file with the header `names`, and n/a for None.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe in front.
+    """
 
     def cell(value: object) -> object:
         if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
