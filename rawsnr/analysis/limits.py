@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from rawsnr.engine.courses import bright_samples, residuals
-from rawsnr.engine.masks import Regions
 from rawsnr.engine.run_maps import Analysis
 from rawsnr.models.variance import NORMATIVE_SFNR
 from rawsnr.stats.regions import region_mean
+from rawsnr.study.masks import Regions
 from rawsnr.study.study import Study
 
 _LEAST_DOF = 5  # below it, the inverse of a sample variance has no finite SD

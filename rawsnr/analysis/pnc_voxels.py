@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from rawsnr.combine.combiner import Thermal
-from rawsnr.engine.masks import Regions
 from rawsnr.engine.run_maps import Analysis
 from rawsnr.engine.unit import Maps
 from rawsnr.errors import require
 from rawsnr.stats.alpha import VoxelMatrices, distance_from_signal, predicted_variance, subset_alpha
 from rawsnr.stats.slice_statistics import SliceData
+from rawsnr.study.masks import Regions
 from rawsnr.study.run import Run
 from rawsnr.study.study import Study
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rawsnr.engine.masks import Regions, union
 from rawsnr.engine.run_maps import Analysis, ratio
 from rawsnr.errors import require
 from rawsnr.models.fit import LEAST_SPREAD, has_levels
 from rawsnr.models.flip_angles import LOWEST_SNR
 from rawsnr.models.voxelwise import fit_lines, fit_voxels, low_snr_variance
 from rawsnr.stats.regions import region_mean
+from rawsnr.study.masks import Regions, union
 from rawsnr.study.study import Study
 from rawsnr.warning import WarningKind
 

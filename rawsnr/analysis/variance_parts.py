@@ -7,7 +7,6 @@ import numpy as np
 from rawsnr.analysis import sfnr_intervals
 from rawsnr.analysis.sfnr_intervals import Instability, variance_error
 from rawsnr.digits import rounded, with_interval
-from rawsnr.engine.masks import Regions, union
 from rawsnr.engine.run_maps import Analysis, ratio, root
 from rawsnr.errors import require
 from rawsnr.models.fit import LEAST_SPREAD
@@ -15,6 +14,7 @@ from rawsnr.models.variance import NORMATIVE_SFNR, split_variance
 from rawsnr.models.voxelwise import low_snr_variance
 from rawsnr.stats.fbirn import outside_object
 from rawsnr.stats.regions import region_mean
+from rawsnr.study.masks import Regions, union
 from rawsnr.study.study import Study
 from rawsnr.warning import WarningKind
 

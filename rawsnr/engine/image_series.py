@@ -3,23 +3,28 @@
 from dataclasses import replace
 
 from rawsnr.combine.methods import held_fixed, with_phase
-from rawsnr.engine.masks import OBJECT, given_regions
+from rawsnr.engine.masks import given_regions
 from rawsnr.engine.passes import analyse, single_band_image
 from rawsnr.engine.run_maps import Analysis
 from rawsnr.engine.unit import Wanted
 from rawsnr.errors import require
 from rawsnr.stats.regions import find_object
+from rawsnr.study.masks import OBJECT
 from rawsnr.study.study import Study
 
 
 def image_series(study: Study, phase: bool, channel_images: bool = False) -> list[Analysis]:
-    """Each run's series, with every kept volume. Its `mean` and `sbref` go into the result."""
-    given = given_regions(study)
+    """Reconstruct every kept volume of each raw run, and return an `Analysis` for each.
+
+    It holds the combined series, and `phase` and `channel_images` if asked for. The maps `mean`
+    and, for multiband, `sbref` are added to the study's contents.
+    """
+    regions_by_run = given_regions(study)
     wanted = Wanted(
         thermal=False, series=True, channel_images=channel_images, foreign=True, phase=phase
     )
     analyses = _with_one_combine(study, wanted) if phase else analyse(study, wanted)
-    for analysis, masks in zip(analyses, given, strict=True):
+    for analysis, masks in zip(analyses, regions_by_run, strict=True):
         run, mean = analysis.run, analysis.raw["mean"]
         regions = masks or {OBJECT: find_object(mean)}
         study.contents.add_maps({"mean": mean}, run.grid, regions, run.suffix)
@@ -30,7 +35,10 @@ def image_series(study: Study, phase: bool, channel_images: bool = False) -> lis
 
 
 def _with_one_combine(study: Study, wanted: Wanted) -> list[Analysis]:
-    """Series on one grid take the weights of the first, so that their phases can be compared."""
+    """Analyse each run with its phase; series on one grid take the weights of the first.
+
+    Only with shared weights can the phases of echoes be compared.
+    """
     options, method = study.options, with_phase(study.method)
     require(
         not options.realign,
@@ -44,7 +52,9 @@ def _with_one_combine(study: Study, wanted: Wanted) -> list[Analysis]:
     study.contents.entries["phase_combine"] = method.name
     analyses: list[Analysis] = []
     for run in study.runs:
-        first = next((each for each in analyses if each.run.grid.matches(run.grid)), None)
-        own = held_fixed(method, first.extras) if first else method
-        analyses += analyse(replace(study, method=own, runs=[run]), wanted)
+        first_on_grid = next(
+            (earlier for earlier in analyses if earlier.run.grid.matches(run.grid)), None
+        )
+        run_method = held_fixed(method, first_on_grid.extras) if first_on_grid else method
+        analyses += analyse(replace(study, method=run_method, runs=[run]), wanted)
     return analyses

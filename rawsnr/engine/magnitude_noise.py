@@ -23,46 +23,59 @@ _SMOOTHING_VOXELS = (1.5, 1.5, 0)
 
 
 def measure_floor(study: Study) -> dict[str, np.ndarray]:
-    """P and Q, the mean and variance of M² without signal; empty without `--noise`."""
+    """The maps `floor` and `floor_variance` (read, phase, slice), from the no-RF images of --noise.
+
+    They are the mean and variance of the squared magnitude without signal: one value for each slice
+    if the noise is even, and else smoothed. The noise is also recorded in the summary. For raw
+    runs, or without --noise, the result is empty.
+    """
     if study.is_raw or study.options.noise is None:
         return {}
-    image = _open(study)
+    image = _open_no_rf_images(study)
     run = Run(image, Design.polynomial(np.arange(image.n_volumes), 0), 0)
     maps = stream_volumes(run, image.volumes(), True, study.options.workers, "No-RF run").raw
-    power, spread = maps["mean_square"], maps["square_variance"]
-    used = power > 0  # scanners blank some edge rows
-    require(used.sum() >= 64, f"{image.name} is zero throughout. Give the measured no-RF images.")
+    power, power_variance = maps["mean_square"], maps["square_variance"]
+    is_used = power > 0  # scanners blank some edge rows
+    require(
+        is_used.sum() >= 64, f"{image.name} is zero throughout. Give the measured no-RF images."
+    )
 
     def by_slice(values: np.ndarray) -> np.ndarray:
-        return ratio(np.where(used, values, 0).sum(axis=(0, 1)), used.sum(axis=(0, 1)))
+        """The mean (slice,) of a map over each slice's used voxels."""
+        return ratio(np.where(is_used, values, 0).sum(axis=(0, 1)), is_used.sum(axis=(0, 1)))
 
     def smoothed(values: np.ndarray) -> np.ndarray:
-        parts = np.where(used, values, 0), used.astype(float)
+        """A map smoothed within its slices, from the used voxels alone."""
+        parts = np.where(is_used, values, 0), is_used.astype(float)
         return ratio(*(ndimage.gaussian_filter(part, _SMOOTHING_VOXELS) for part in parts))
 
-    in_space = by_slice((power - by_slice(power)) ** 2)
+    spatial_variance = by_slice((power - by_slice(power)) ** 2)
     if image.n_volumes == 1:
-        spread = np.broadcast_to(in_space, power.shape)
-    _require_no_signal(study, image.name, smoothed(power)[used], smoothed(spread)[used])
+        power_variance = np.broadcast_to(spatial_variance, power.shape)
+    _require_no_signal(
+        study, image.name, smoothed(power)[is_used], smoothed(power_variance)[is_used]
+    )
     # Acceleration and intensity filters make the floor vary across the image.
-    is_even = np.nansum(in_space) < 1.5 * np.nansum(by_slice(spread)) / image.n_volumes
-    floor, variance = map(by_slice if is_even else smoothed, (power, spread))
+    is_even = (
+        np.nansum(spatial_variance) < 1.5 * np.nansum(by_slice(power_variance)) / image.n_volumes
+    )
+    floor, variance = map(by_slice if is_even else smoothed, (power, power_variance))
     if not is_even:
         study.warnings.add(
             WarningKind.NOISE_QUALITY,
             f"{image.name}: the noise is uneven, as after GRAPPA or an intensity filter. σ′₀ stays "
             "one number per slice, so κ takes up that pattern.",
         )
-    _check_rounding(study, image, float(np.median(spread[used] / (4 * power[used]))))
+    _check_rounding(study, image, float(np.median(power_variance[is_used] / (4 * power[is_used]))))
     channels = study.options.channels
     study.contents.entries["noise"] = {
         "source": f"{image.name} (no-RF images)",
         "channels": channels,
-        "samples": int(used.sum()) * image.n_volumes,
+        "samples": int(is_used.sum()) * image.n_volumes,
         **dict.fromkeys(("dwell_us", "bandwidth", "b", "mean_correlation")),
         "estimated": False,
         "uncertainty": None,
-        "apparent_sd": channels and np.sqrt(power[used].mean() / (2 * channels)),
+        "apparent_sd": channels and np.sqrt(power[is_used].mean() / (2 * channels)),
     }
     shape = power.shape
     return {
@@ -72,10 +85,12 @@ def measure_floor(study: Study) -> dict[str, np.ndarray]:
 
 
 def with_floor(analyses: list[Analysis], floor: dict[str, np.ndarray]) -> list[Analysis]:
+    """The analyses with the maps of `measure_floor` added to their own."""
     return [replace(analysis, raw=analysis.raw | floor) for analysis in analyses]
 
 
-def _open(study: Study) -> ImageSeries:
+def _open_no_rf_images(study: Study) -> ImageSeries:
+    """Open --noise, which must be magnitude images of the same shape as the study's runs."""
     path, run = study.options.noise, study.runs[0]
     if not isinstance(path, str | os.PathLike) or file_kind(path) != "image":
         raise RawSnrError(
@@ -91,11 +106,17 @@ def _open(study: Study) -> ImageSeries:
     return image
 
 
-def _require_no_signal(study: Study, name: str, power: np.ndarray, spread: np.ndarray) -> None:
-    """Noise from n channels has P²/Q ≤ n, and signal raises it."""
+def _require_no_signal(
+    study: Study, name: str, power: np.ndarray, power_variance: np.ndarray
+) -> None:
+    """Refuse no-RF images that hold signal, by the mean and variance (voxel,) of their square.
+
+    For noise from n channels, mean² / variance is at most n, and signal raises it. Signal also
+    makes the mean far more uneven than unfolding can.
+    """
     channels = study.options.channels
     bright = power >= np.percentile(power, 80)
-    steadiness = np.mean(power[bright] ** 2) / max(np.mean(spread[bright]), 1e-300)
+    steadiness = np.mean(power[bright] ** 2) / max(np.mean(power_variance[bright]), 1e-300)
     contrast = np.percentile(power, 98) / np.percentile(power, 10)
     require(
         steadiness < 1.5 * (channels or MAX_CHANNELS) and contrast < _MOST_CONTRAST,
@@ -105,6 +126,7 @@ def _require_no_signal(study: Study, name: str, power: np.ndarray, spread: np.nd
 
 
 def _check_rounding(study: Study, image: ImageSeries, variance: float) -> None:
+    """Warn if rounding to stored integers adds over 2% to the noise `variance`."""
     step = image.step
     if step**2 / 12 > 0.02 * variance:
         study.warnings.add(

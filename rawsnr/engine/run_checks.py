@@ -13,6 +13,7 @@ _LEAST_SD_RATIO = 0.9
 
 
 def check_analysis(study: Study, analysis: Analysis) -> None:
+    """Warn of undefined voxels, motion, poor unfolding, and a tSNR or SNR₀ that is biased."""
     run, raw, warnings = analysis.run, analysis.raw, study.warnings
     in_object = find_object(analysis.amplitude)
     inside = in_object & np.isfinite(raw["variance"])
@@ -23,12 +24,12 @@ def check_analysis(study: Study, analysis: Analysis) -> None:
             "are left out.",
         )
     if inside.any() and not study.options.realign:
-        typical = float(np.median(raw["variance"][inside]))
-        if moved := visible_motion_mm(analysis.traces, run.grid.voxel_mm, typical):
+        median_variance = float(np.median(raw["variance"][inside]))
+        if motion_mm := visible_motion_mm(analysis.traces, run.grid.voxel_mm, median_variance):
             warnings.add(
                 WarningKind.MOTION,
-                f"{run.name} shows motion of roughly {moved:.1f} mm, which counts as noise over "
-                "time. Add --realign.",
+                f"{run.name} shows motion of roughly {motion_mm:.1f} mm, which counts as "
+                "noise over time. Add --realign.",
             )
     if study.is_raw:
         check_unfolding(study, analysis, in_object)
@@ -47,13 +48,17 @@ def check_analysis(study: Study, analysis: Analysis) -> None:
 
 
 def _too_quiet(analysis: Analysis, inside: np.ndarray) -> str | None:
+    """A phrase for the warning if bright voxels vary less than thermal noise allows; else None.
+
+    `inside` (read, phase, slice) marks the object.
+    """
     raw = analysis.raw
     bright = inside & (raw["mean_square"] > 20 * raw["floor"]) & (raw["sd"] > 0)
     if bright.sum() * analysis.run.design.dof >= 2000:
-        measured = np.sqrt(np.mean(raw["variance"][bright] / raw["sd"][bright] ** 2))
-        if measured < _LEAST_SD_RATIO:
+        sd_ratio = np.sqrt(np.mean(raw["variance"][bright] / raw["sd"][bright] ** 2))
+        if sd_ratio < _LEAST_SD_RATIO:
             return (
-                f"its SD over time is only {measured:.2f} times the thermal SD, so SNR₀ is "
+                f"its SD over time is only {sd_ratio:.2f} times the thermal SD, so SNR₀ is "
                 "probably too low"
             )
     return None

@@ -12,10 +12,10 @@ from rawsnr.study.run import Run
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """Maps are (read, phase, slice).
+    """What one pass over a run gives. Maps are (read, phase, slice).
 
-    `raw` holds mean, variance and mean_square of the combined image M. With known noise it also
-    has floor and floor_variance, the mean and variance of M² without signal, and for raw data sd.
+    `raw` holds mean, variance and mean_square of the combined image M. With known noise it also has
+    floor and floor_variance, the mean and variance of M² without signal, and for raw data sd.
     """
 
     run: Run
@@ -35,28 +35,29 @@ class Analysis:
 
     @property
     def tsnr(self) -> np.ndarray:
+        """The mean over time divided by the SD over time."""
         return ratio(self.raw["mean"], np.sqrt(self.raw["variance"]))
 
     @property
     def snr0(self) -> np.ndarray:
+        """The signal divided by the SD of the thermal noise."""
         return ratio(self.amplitude, self.raw["sd"])
 
     def apparent_sd(self, n_channels: int) -> np.ndarray:
-        """σ′₀, one number per slice (Hutton's Eq. 4)."""
+        """σ′₀ (slice,): the SD that the floor implies for independent channels (Hutton's Eq. 4)."""
         floor = self.raw["floor"]
         mean = ratio(np.nansum(floor, axis=(0, 1)), np.isfinite(floor).sum(axis=(0, 1)))
         return np.sqrt(mean / (2 * n_channels))
 
     def volume(self, row: int) -> np.ndarray:
-        """One of the design's volumes, from the combined series."""
+        """The combined image (read, phase, slice) of the `row`-th volume that counts."""
         assert self.series is not None
-        return self.series.read(
-            (int(np.searchsorted(self.stored, self.run.design.volumes[row])),)
-        ).T
+        index = int(np.searchsorted(self.stored, self.run.design.volumes[row]))
+        return self.series.read((index,)).T
 
     @property
     def stored(self) -> np.ndarray:
-        """The volumes that the series holds."""
+        """The numbers of the volumes in `series`: all that are kept, or only those that count."""
         kept = self.run.kept
         return (
             kept if self.series and self.series.shape[0] == len(kept) else self.run.design.volumes
@@ -64,10 +65,10 @@ class Analysis:
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """NaN where the denominator is not positive."""
+    """`top / bottom`, with NaN where `bottom` is not positive."""
     return top / np.where(bottom > 0, bottom, np.nan)
 
 
 def root(values: np.ndarray) -> np.ndarray:
-    """NaN where an estimate of a square came out negative."""
+    """The square root, with NaN where an estimate of a square came out negative."""
     return np.sqrt(np.where(values >= 0, values, np.nan))

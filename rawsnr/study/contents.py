@@ -46,7 +46,11 @@ class Contents:
         regions: dict[str, np.ndarray],
         suffix: str = "",
     ) -> None:
-        """Keep maps, and note their mean over each region's defined voxels."""
+        """Keep `maps` (read, phase, slice) as float32, under their names plus `suffix`.
+
+        Infinite values become NaN. Each map's mean over the other voxels of each boolean mask in
+        `regions` is recorded for the summary.
+        """
         for region, mask in regions.items():
             self.regions.setdefault(region, {"voxels": int(mask.sum())})
         for name, values in maps.items():

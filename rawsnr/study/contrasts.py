@@ -23,7 +23,7 @@ _MOST_OF_OBJECT, _MOST_IF_FOLDED = 0.5, 0.7
 
 
 def volume_places(scan: Scan, plan: Plan) -> np.ndarray:
-    """The place of each of a series' volumes in the run, counting those that are missing."""
+    """Each volume's position in the run (volume,), with gaps where volumes are missing."""
     return places_in_run(scan.lines["repetition"][image_lines(scan.lines)], plan.n_volumes)
 
 
@@ -32,48 +32,60 @@ def with_contrasts(
 ) -> Scan:
     """The scan with `contrasts_in_turn` as the user states it, or else as its samples show it.
 
-    `plans` take it for one contrast, and `is_noise` marks their volumes without signal.
+    `plans` were made as if it had one contrast. `is_noise` (volume,) marks volumes without signal.
+    A stated number that the samples contradict is refused.
     """
-    stated, plan = scan.facts.contrasts, plans[0]
+    n_stated, plan = scan.facts.contrasts, plans[0]
     if plan.n_volumes == 1:
         return scan
-    if stated and stated > 1 and stated == len(set(map(set_index, plans))):
-        return _noted(scan, Assumption("contrasts", stated, USER, True))  # its counters have them
-    shown = _contrasts_shown(scan, plan, np.flatnonzero(~is_noise))
-    evidence = f"the magnitude of most of the object alternates in a cycle of {shown} volumes"
-    count = stated or shown
-    if count > 1 and len(np.unique(volume_places(scan, plan) % count)) < count:
+    if n_stated and n_stated > 1 and n_stated == len(set(map(set_index, plans))):
+        return _with_assumption(
+            scan, Assumption("contrasts", n_stated, USER, True)
+        )  # its counters have them
+    n_shown = _contrasts_in_samples(scan, plan, np.flatnonzero(~is_noise))
+    evidence = f"the magnitude of most of the object alternates in a cycle of {n_shown} volumes"
+    n_contrasts = n_stated or n_shown
+    if n_contrasts > 1 and len(np.unique(volume_places(scan, plan) % n_contrasts)) < n_contrasts:
         reason = f"leaves a contrast without volumes, of which it has {plan.n_volumes}. Check it."
         raise scan.facts.refusal("contrasts", scan.name, reason)
-    if count % shown and shown % count:
-        reason = f"is contradicted by its samples: {evidence}. Give {shown}, or leave it out."
+    if n_contrasts % n_shown and n_shown % n_contrasts:
+        reason = f"is contradicted by its samples: {evidence}. Give {n_shown}, or leave it out."
         raise scan.facts.refusal("contrasts", scan.name, reason)
-    if count < shown:
+    if n_contrasts < n_shown:
         warnings.add(
             WarningKind.ASSUMED,
-            f"{scan.name}: {evidence}. With --assume contrasts={count} that counts as noise in "
-            "tSNR and λ, and the mean and SNR₀ mix the contrasts.",
+            f"{scan.name}: {evidence}. With --assume contrasts={n_contrasts} that counts as "
+            "noise in tSNR and λ, and the mean and SNR₀ mix the contrasts.",
         )
-    elif count > 1 and not stated:
+    elif n_contrasts > 1 and not n_stated:
         warnings.add(
             WarningKind.CORRECTED,
             f"{scan.name}: {evidence}, as when contrasts take turns in VASO. They are split into "
-            f"the series set-1 {'and' if count == 2 else 'to'} set-{count}, each with its own "
-            "volume numbers and TR. --assume contrasts=1 keeps one series.",
+            f"the series set-1 {'and' if n_contrasts == 2 else 'to'} set-{n_contrasts}, each "
+            "with its own volume numbers and TR. --assume contrasts=1 keeps one series.",
         )
-    if count == 1 and not stated:
+    if n_contrasts == 1 and not n_stated:
         return scan
-    confirmed = False if count < shown else True if count == shown > 1 else None
-    note = Assumption("contrasts", count, USER if stated else "the volumes' magnitudes", confirmed)
-    return _noted(replace(scan, header=replace(scan.header, contrasts_in_turn=count)), note)
+    confirmed = False if n_contrasts < n_shown else True if n_contrasts == n_shown > 1 else None
+    note = Assumption(
+        "contrasts", n_contrasts, USER if n_stated else "the volumes' magnitudes", confirmed
+    )
+    return _with_assumption(
+        replace(scan, header=replace(scan.header, contrasts_in_turn=n_contrasts)), note
+    )
 
 
-def _noted(scan: Scan, note: Assumption) -> Scan:
+def _with_assumption(scan: Scan, note: Assumption) -> Scan:
+    """`scan` with one more assumption on record."""
     return replace(scan, assumptions=(*scan.assumptions, note))
 
 
-def _contrasts_shown(scan: Scan, plan: Plan, volumes: np.ndarray) -> int:
-    """By those `volumes` that have signal. It is 1 also where they cannot tell."""
+def _contrasts_in_samples(scan: Scan, plan: Plan, volumes: np.ndarray) -> int:
+    """How many contrasts take turns, judged on thumbnails; 1 if none do, or if they cannot tell.
+
+    `volumes` are the numbers of those with signal. Four are screened first, and only if they
+    alternate are up to 60 examined.
+    """
     if len(volumes) < _SCREENED:
         return 1
     screened = thumbnails(scan, plan, _middle(volumes, _SCREENED))
@@ -84,11 +96,12 @@ def _contrasts_shown(scan: Scan, plan: Plan, volumes: np.ndarray) -> int:
     )
     if (images := thumbnails(scan, plan, volumes)) is None:
         return 1
-    most = _MOST_IF_FOLDED if plan.is_folded else _MOST_OF_OBJECT
-    return count_contrasts(images, volume_places(scan, plan)[volumes], most)
+    most_of_object = _MOST_IF_FOLDED if plan.is_folded else _MOST_OF_OBJECT
+    return count_contrasts(images, volume_places(scan, plan)[volumes], most_of_object)
 
 
 def _middle(volumes: np.ndarray, count: int) -> np.ndarray:
+    """The central `count` of `volumes`, or all if there are fewer."""
     return volumes[max(len(volumes) - count, 0) // 2 :][:count]
 
 
@@ -98,13 +111,17 @@ def set_index(plan: Plan) -> int:
     return int(match[1]) - 1 if match else 0
 
 
-def with_cycle_time(plan: Plan, unsplit: Plan, count: int) -> Plan:
-    """One of `count` contrasts, with the time of a whole cycle where only the header gives a TR."""
+def with_cycle_time(plan: Plan, unsplit: Plan, n_contrasts: int) -> Plan:
+    """One contrast's `plan`, with its TR set to a whole cycle of `n_contrasts` volumes.
+
+    `unsplit` is the plan before the contrasts were split. A TR that time stamps confirm, or that is
+    longer than the unsplit one already, stays.
+    """
     tr_s = plan.grid.tr_s
     is_timed = any(note.what == VOLUME_TIME and note.confirmed for note in plan.assumptions)
     if is_timed or not tr_s or not unsplit.grid.tr_s or tr_s > 1.01 * unsplit.grid.tr_s:
         return plan
-    tr_s = count * unsplit.grid.tr_s
+    tr_s = n_contrasts * unsplit.grid.tr_s
     notes = [note for note in plan.assumptions if note.what != VOLUME_TIME]
-    notes.append(Assumption(VOLUME_TIME, tr_s, f"{count} volumes of the run"))
+    notes.append(Assumption(VOLUME_TIME, tr_s, f"{n_contrasts} volumes of the run"))
     return replace(plan, grid=replace(plan.grid, tr_s=tr_s), assumptions=tuple(notes))

@@ -25,6 +25,10 @@ _REMEDY = "Give the magnitude images, as the scanner reconstructed them."
 
 
 def open_image_run(path: str, warnings: WarningLog) -> ImageSeries:
+    """Open a run of magnitude images, with the outcome of its checks among its assumptions.
+
+    Phase images, demeaned runs and interleaved echoes are refused; clipping is warned of.
+    """
     image = open_image(path)
     if not image.grid.located:
         warnings.add(
@@ -39,20 +43,20 @@ def open_image_run(path: str, warnings: WarningLog) -> ImageSeries:
     if evidence.contrast(sample) < _DRIFT_SDS * noise:
         _check_mean(image, noise, warnings)
     _require_positive(image, sample)
-    found = _check_cycle(image, sample, warnings), _check_clipping(image, sample, warnings)
+    checked = _check_cycle(image, sample, warnings), _check_clipping(image, sample, warnings)
     magnitude = Assumption("values", "magnitude", "required", True)
-    return replace(image, assumptions=(*image.assumptions, magnitude, *found))
+    return replace(image, assumptions=(*image.assumptions, magnitude, *checked))
 
 
 def require_magnitude(image: ImageSeries, warnings: WarningLog) -> ImageSeries:
-    """The checks that also hold for images without an object."""
+    """Refuse images that are not magnitudes, and undo integer overflow. Needs no object in them."""
     image, sample = _as_magnitude(image, warnings)
     _require_positive(image, sample)
     return image
 
 
-def _thinned(image: ImageSeries) -> Iterator[np.ndarray]:
-    """Lines from all over each volume, as (x, line)."""
+def _thinned_volumes(image: ImageSeries) -> Iterator[np.ndarray]:
+    """Yield about 32,000 voxels of each volume as (x, line), with 0 for what is not finite."""
     shape = image.grid.shape
     stride = -(-prod(shape) // _SAMPLE_VOXELS)
     while gcd(stride, shape[1]) > 1:  # else every slice would give the same rows
@@ -63,7 +67,11 @@ def _thinned(image: ImageSeries) -> Iterator[np.ndarray]:
 
 
 def _as_magnitude(image: ImageSeries, warnings: WarningLog) -> tuple[ImageSeries, np.ndarray]:
-    sample = np.stack(list(islice(_thinned(image), _SAMPLE_VOLUMES)))
+    """`image`, set to undo a 16-bit overflow, and a sample (volume, x, line) of its start.
+
+    Phase images are refused.
+    """
+    sample = np.stack(list(islice(_thinned_volumes(image), _SAMPLE_VOLUMES)))
     require(
         not evidence.is_phase(sample),
         f"{image.name} holds phase images, not magnitudes: its values wrap around within a fixed "
@@ -85,6 +93,7 @@ def _as_magnitude(image: ImageSeries, warnings: WarningLog) -> tuple[ImageSeries
 
 
 def _require_positive(image: ImageSeries, sample: np.ndarray) -> None:
+    """Refuse an image whose `sample` (volume, x, line) has too much of its power below zero."""
     require(
         evidence.negative_share(sample) < _MOST_NEGATIVE,
         f"{image.name} is not a magnitude: much of it is negative, as in a phase, real-part or "
@@ -93,25 +102,28 @@ def _require_positive(image: ImageSeries, sample: np.ndarray) -> None:
 
 
 def _check_mean(image: ImageSeries, noise: float, warnings: WarningLog) -> None:
-    """Only the whole run shows whether its mean was removed."""
-    volumes, count = _thinned(image), image.n_volumes
+    """Read the whole run: refuse it if its mean was removed, and warn if all means were made equal.
+
+    `noise` is the SD of a voxel's noise.
+    """
+    volumes, n_volumes = _thinned_volumes(image), image.n_volumes
     first = next(volumes).astype(float)
     total, squares = np.zeros_like(first), np.zeros_like(first)
     for volume in volumes:
         total += volume - first
         squares += (volume - first) ** 2
-    variance = (squares - total**2 / count) / (count - 1)
-    mean, sd = (first + total / count)[variance > 0], np.sqrt(variance[variance > 0])
+    variance = (squares - total**2 / n_volumes) / (n_volumes - 1)
+    mean, sd = (first + total / n_volumes)[variance > 0], np.sqrt(variance[variance > 0])
     if not len(mean):
         return
     # Even pure noise has a magnitude of 1.9 times its SD.
     require(
-        np.percentile(np.abs(mean) / sd, 99.9) > 1 + 2 / np.sqrt(count),
+        np.percentile(np.abs(mean) / sd, 99.9) > 1 + 2 / np.sqrt(n_volumes),
         f"{image.name} is not a magnitude: its mean over time is zero, as after demeaning or "
         "high-pass filtering. Give the run before that step, or add its mean image back.",
     )
     # Noise alone would scatter the voxels' means by SD/√T.
-    if len(mean) >= 100 and np.std(mean) < 0.3 * noise / np.sqrt(count):
+    if len(mean) >= 100 and np.std(mean) < 0.3 * noise / np.sqrt(n_volumes):
         warnings.add(
             WarningKind.DEMEANED,
             f"{image.name}: every voxel has the mean {np.median(mean):.4g}, so it was rescaled, or "
@@ -121,6 +133,10 @@ def _check_mean(image: ImageSeries, noise: float, warnings: WarningLog) -> None:
 
 
 def _check_cycle(image: ImageSeries, sample: np.ndarray, warnings: WarningLog) -> Assumption:
+    """Refuse, or warn of, brightness that cycles from volume to volume, as interleaved echoes do.
+
+    `sample` is (volume, x, line). Returns the assumption of one echo, with its verdict.
+    """
     period, swing = evidence.cycle(sample)
     message = (
         f"{image.name}: its brightness alternates by {swing:.0%} in a cycle of {period} volumes, "
@@ -135,12 +151,13 @@ def _check_cycle(image: ImageSeries, sample: np.ndarray, warnings: WarningLog) -
 
 
 def _check_clipping(image: ImageSeries, sample: np.ndarray, warnings: WarningLog) -> Assumption:
-    top, share = evidence.clipping(sample)
+    """Warn if bright voxels of `sample` (volume, x, line) hit a ceiling, and return the verdict."""
+    ceiling, share = evidence.clipping(sample)
     if share >= _LEAST_CLIPPED:
         warnings.add(
             WarningKind.CLIPPED,
             f"{image.name} is clipped: {100 * share:.3g}% of its bright voxels reach a ceiling of "
-            f"{top:.6g}. They lose their noise, so SFNR and tSNR are too high. Reconstruct with a "
-            "lower scale factor, or mask them out.",
+            f"{ceiling:.6g}. They lose their noise, so SFNR and tSNR are too high. "
+            "Reconstruct with a lower scale factor, or mask them out.",
         )
     return Assumption("clipping", "none", "required", share < _LEAST_CLIPPED)

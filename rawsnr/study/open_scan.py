@@ -7,7 +7,8 @@ import numpy as np
 from rawsnr.errors import require
 from rawsnr.sampling.evidence import checked_sampling
 from rawsnr.sampling.plain_reading import read_plainly
-from rawsnr.sampling.plan import Plan, make_plans
+from rawsnr.sampling.plan import Plan
+from rawsnr.sampling.planning import make_plans
 from rawsnr.scan.lines import image_lines
 from rawsnr.scan.model import Scan
 from rawsnr.scan.padding import without_padding
@@ -20,30 +21,36 @@ from rawsnr.warning import WarningLog
 
 @dataclass(frozen=True, eq=False)
 class OpenScan:
+    """A raw scan with the plan of each series, and which of their volumes count."""
+
     scan: Scan
     plans: list[Plan]
     memberships: list[Membership]  # one for each contrast that takes a turn
 
     def membership(self, plan: Plan) -> Membership:
+        """Which volumes of the series `plan` count."""
         return self.memberships[set_index(plan) % len(self.memberships)]
 
     @property
     def no_rf_lines(self) -> np.ndarray:
         """Indices of the lines in volumes without RF, of each contrast's first series."""
-        parts = []
+        offsets = []
         for turn, membership in enumerate(self.memberships):
             plan = next(plan for plan in self.plans if set_index(plan) == turn)
-            frames = [excitation.frames for excitation in plan.excitations]
-            parts += [f.entries["offset"][f.volume(v)] for v in membership.no_rf for f in frames]
-        if not parts:
+            for volume in membership.no_rf:
+                for excitation in plan.excitations:
+                    frames = excitation.frames
+                    offsets.append(frames.entries["offset"][frames.volume(volume)])
+        if not offsets:
             return np.zeros(0, int)
         imaging = image_lines(self.scan.lines)
-        return imaging[np.isin(self.scan.lines["offset"][imaging], np.concatenate(parts))]
+        return imaging[np.isin(self.scan.lines["offset"][imaging], np.concatenate(offsets))]
 
     def is_chosen(self, series: str | None) -> list[bool]:
-        suffixes = [each.suffix for each in self.plans]
-        chosen = [series is None or f"_{series.strip('_')}_" in f"{each}_" for each in suffixes]
-        names = ", ".join(each[1:] for each in suffixes) or "a single one, which needs no name"
+        """For each plan, whether the name `series` (such as echo-2) selects it. None takes all."""
+        suffixes = [suffix.suffix for suffix in self.plans]
+        chosen = [series is None or f"_{series.strip('_')}_" in f"{suffix}_" for suffix in suffixes]
+        names = ", ".join(suffix[1:] for suffix in suffixes) or "a single one, which needs no name"
         require(any(chosen), f"{self.scan.name} has no series {series}. It has: {names}.")
         return chosen
 
@@ -51,11 +58,15 @@ class OpenScan:
 def open_series(
     scan: Scan, options: Options, warnings: WarningLog, *, split_contrasts: bool = True
 ) -> OpenScan:
-    """The scan as its samples show it to be. `warnings` is filled even if it is refused."""
+    """Check a scan's sampling against its samples, plan its series, and sort their volumes.
+
+    Contrasts that take turns become separate series if `split_contrasts`, and the facts that the
+    user stated are applied. `warnings` is filled even if the scan is refused.
+    """
     warnings.extend(scan.warning_records)
-    known = len(scan.warning_records)
+    n_reported = len(scan.warning_records)
     scan = checked_sampling(read_plainly(without_padding(scan)))
-    warnings.extend(scan.warning_records[known:])
+    warnings.extend(scan.warning_records[n_reported:])
     plans = make_plans(scan, options.averages, options.repeats, warnings)
     unsplit = plans[0]
     levels, is_noise = raw_levels(scan, unsplit)
@@ -78,14 +89,17 @@ def _memberships(
     discard: int | None,
     warnings: WarningLog,
 ) -> list[Membership]:
-    """Each contrast has its own level, so its volumes are judged among themselves."""
-    if (count := scan.header.contrasts_in_turn) == 1:
+    """Which volumes count, for each contrast. `levels` and `is_noise` are (volume,) of `unsplit`.
+
+    Each contrast has its own level, so its volumes are judged among themselves.
+    """
+    if (n_contrasts := scan.header.contrasts_in_turn) == 1:
         return [sort_volumes(scan.name, levels, is_noise, discard, warnings)]
-    turns, memberships = volume_places(scan, unsplit) % count, []
-    for turn in range(count):
-        name, chosen = f"{scan.name}, set-{turn + 1}", turns == turn
-        membership = sort_volumes(name, levels[chosen], is_noise[chosen], discard, warnings)
-        memberships.append(replace(membership, among_all=chosen))
+    turns, memberships = volume_places(scan, unsplit) % n_contrasts, []
+    for turn in range(n_contrasts):
+        name, in_turn = f"{scan.name}, set-{turn + 1}", turns == turn
+        membership = sort_volumes(name, levels[in_turn], is_noise[in_turn], discard, warnings)
+        memberships.append(replace(membership, among_all=in_turn))
     return memberships
 
 

@@ -10,36 +10,43 @@ from rawsnr.study.run import Run
 
 
 def with_remaining_ghosts(runs: list[Run], options: Options) -> list[Run]:
-    """Alike runs take the brightest's correction, so that their noise is changed alike.
+    """The runs, with a correction for the ghost that a linear phase leaves, where one is found.
 
-    A run whose own image contradicts that correction is fitted by itself.
+    Alike runs take the brightest's correction, so that their noise is changed alike. A run whose
+    own image contradicts that correction is fitted by itself.
     """
-    needy = [run for run in runs if run.series.fits_ghost]
-    if len(needy) > 1:
-        needy.sort(key=lambda run: -run.brightness)
-    fitted: dict[Series, Phases] = {}
+    to_fit = [run for run in runs if run.series.fits_ghost]
+    if len(to_fit) > 1:
+        to_fit.sort(key=lambda run: -run.brightness)
+    phases_by_donor: dict[Series, Phases] = {}
     corrected = {}
-    for run in needy:
+    for run in to_fit:
         series = run.series
         donors = (
-            each
-            for each, phases in fitted.items()
-            if each.can_calibrate(series) and not contradicts(series, phases, options.workers)
+            candidate
+            for candidate, phases in phases_by_donor.items()
+            if candidate.can_calibrate(series) and not contradicts(series, phases, options.workers)
         )
         donor = next(donors, series)
         if donor is series:
-            fitted[donor] = remaining_ghosts(series, options.workers)
-        if any(phases := fitted[donor]):
+            phases_by_donor[donor] = remaining_ghosts(series, options.workers)
+        if any(phases := phases_by_donor[donor]):
             origin = "the image itself" if donor is series else "a brighter run's image"
-            notes = *series.assumptions, Assumption("remaining ghost", _terms(phases), origin, True)
+            notes = (
+                *series.assumptions,
+                Assumption("remaining ghost", _describe_terms(phases), origin, True),
+            )
             series = replace(series, remaining_ghosts=phases, assumptions=notes)
             corrected[id(run)] = replace(run, source=series)
     return [corrected.get(id(run), run) for run in runs]
 
 
-def _terms(phases: Phases) -> str:
-    kept = [phase for phase in phases if phase]
+def _describe_terms(phases: Phases) -> str:
+    """The slices' corrections in words, such as "cubic in x, by channel; in 3 of 8 slices"."""
+    corrections = [phase for phase in phases if phase]
     terms = ["cubic in x"]
-    terms += ["linear in y"] * any(phase.slope.any() for phase in kept)
-    terms += ["by channel"] * any(phase.by_channel.any() for phase in kept)
-    return f"{', '.join(terms)}; in {len(kept)} of {len(phases)} slices"
+    if any(phase.slope.any() for phase in corrections):
+        terms.append("linear in y")
+    if any(phase.by_channel.any() for phase in corrections):
+        terms.append("by channel")
+    return f"{', '.join(terms)}; in {len(corrections)} of {len(phases)} slices"

@@ -20,6 +20,8 @@ from rawsnr.warning import WarningLog
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """One series of one input file, with the volumes and regressors of its statistics."""
+
     source: Series | ImageSeries
     design: Design
     number: int  # of its file on the command line, from 1
@@ -36,11 +38,13 @@ class Run:
 
     @property
     def series(self) -> Series:
+        """The source of a run that is known to be raw."""
         assert isinstance(self.source, Series)
         return self.source
 
     @property
     def suffix(self) -> str:
+        """What tells the series from others in its file, such as "_echo-2"; else empty."""
         return self.source.plan.suffix if isinstance(self.source, Series) else ""
 
     @property
@@ -52,6 +56,7 @@ class Run:
 
     @property
     def label(self) -> str:
+        """What tells the run from all others in the study, such as "_run-1_echo-2"."""
         return f"_run-{self.number}{self.suffix}"
 
     @property
@@ -68,20 +73,21 @@ class Run:
         return float(np.mean(np.where(np.isfinite(volume), volume, 0) ** 2))
 
     def summary(self) -> dict[str, Any]:
-        source, members = self.source, self.membership
+        """This run's entry under "runs" in summary.json."""
+        source, membership = self.source, self.membership
         notes = [*(source.plan.assumptions if isinstance(source, Series) else ())]
         notes += [
             *source.assumptions,
             *(source.calibration.assumptions if isinstance(source, Series) else ()),
-            *([members.assumption] if members and members.assumption else []),
+            *([membership.assumption] if membership and membership.assumption else []),
         ]
         entry = {
             "file": self.name,
             "run": self.number,
             "volumes_used": self.design.n_volumes,
             "degrees_of_freedom": self.design.dof,
-            "no_rf_volumes": members.no_rf if members else [],
-            "unsteady_volumes": members.unsteady if members else [],
+            "no_rf_volumes": membership.no_rf if membership else [],
+            "unsteady_volumes": membership.unsteady if membership else [],
             "assumptions": [asdict(note) for note in notes],
         }
         if isinstance(self.source, ImageSeries):
@@ -119,12 +125,18 @@ def make_design(
     confounds: FileOrArray | None,
     warnings: WarningLog,
 ) -> Design:
-    total, discard = source.n_volumes, membership.n_discarded
+    """The volumes that count and their regressors: a polynomial trend, and any `confounds`.
+
+    `confounds` is a file or an array (volume, regressor). It may have a row for every volume of the
+    file, for those that --discard leaves, or for those that count.
+    """
+    n_volumes, discard = source.n_volumes, membership.n_discarded
     require(
-        discard < total,
-        f"{source.name} has {total} volumes, so --discard {discard} leaves too few. Discard fewer.",
+        discard < n_volumes,
+        f"{source.name} has {n_volumes} volumes, so --discard {discard} leaves too few. "
+        "Discard fewer.",
     )
-    volumes = membership.counted(total)
+    volumes = membership.counted(n_volumes)
     design = Design.polynomial(volumes, options.detrend, uneven_onsets(source, volumes))
     if confounds is None:
         return design
@@ -135,14 +147,16 @@ def make_design(
         name, values = str(confounds), read_confounds(confounds, warnings)
     if membership.among_all is not None and len(values) == len(membership.among_all):
         values = values[membership.among_all]
-    kept = f" ({total - discard} after --discard)" if discard else ""
+    after_discard = f" ({n_volumes - discard} after --discard)" if discard else ""
     require(
-        len(values) in (total, total - discard, design.n_volumes),
-        f"{name} has {len(values)} rows, but {source.name} has {total} volumes{kept}. Give "
-        "confounds with one row per volume of this run.",
+        len(values) in (n_volumes, n_volumes - discard, design.n_volumes),
+        f"{name} has {len(values)} rows, but {source.name} has {n_volumes} "
+        f"volumes{after_discard}. Give confounds with one row per volume of this run.",
     )
-    counted = len(values) == design.n_volumes
-    design = design.with_confounds(values if counted else values[design.volumes - total])
+    has_counted_rows = len(values) == design.n_volumes
+    design = design.with_confounds(
+        values if has_counted_rows else values[design.volumes - n_volumes]
+    )
     require(
         design.dof > 0,
         f"{name}: its {values.shape[1]} confounds leave no degree of freedom in the "

@@ -24,46 +24,61 @@ _VARY_THE_FLIP_ANGLE = ("kappa", "stability")
 def facts_of_runs(
     facts: Facts, command: str, runs: Sequence[Scan | ImageSeries], repeats: str | None
 ) -> list[Facts]:
-    """Among several runs, flip angles go one to each, and so do the times of single echoes."""
+    """Share out the facts of --assume: one `Facts` for each of `runs`.
+
+    With several runs, a list of flip angles gives one to each, and so does a list of echo times if
+    every run has one echo. A single value serves all, unless the headers or `command` imply that it
+    varies.
+    """
     if len(runs) == 1 or not facts.stated:
         return [facts] * len(runs)
-    names, count = ", ".join(run.name for run in runs), len(runs)
+    names, n_runs = ", ".join(run.name for run in runs), len(runs)
     scans = [run for run in runs if isinstance(run, Scan)]
-    advice = f"Give one value for each of the {count} runs, in their order."
+    advice = f"Give one value for each of the {n_runs} runs, in their order."
     angles_differ = len({scan.header.flip_angle for scan in scans} - {None, 0}) > 1
     may_share = not angles_differ and command not in _VARY_THE_FLIP_ANGLE
-    if len(facts.flip_angle) not in (0, count, *[1] * may_share):
+    if not _fits_runs(len(facts.flip_angle), n_runs, may_share):
         raise facts.refusal("flip_angle", names, f"does not fit these runs. {advice}")
-    by_run = ["flip_angle"]
+    per_run_names = ["flip_angle"]
     if repeats != "echoes" and all(len(_echo_stamps(scan)) < 2 for scan in scans):
         times_differ = len({scan.header.te_ms[:1] for scan in scans} - {()}) > 1
-        if len(facts.te) not in (0, count, *[1] * (not times_differ)):
+        if not _fits_runs(len(facts.te), n_runs, not times_differ):
             raise facts.refusal("te", names, f"does not fit these runs of one echo. {advice}")
-        by_run.append("te")
-    listed = {name: facts.stated[name] for name in by_run if len(getattr(facts, name)) > 1}
+        per_run_names.append("te")
+    values_by_run = {
+        name: facts.stated[name] for name in per_run_names if len(getattr(facts, name)) > 1
+    }
     return [
-        replace(facts, **{name: values[run : run + 1] for name, values in listed.items()})
-        for run in range(count)
+        replace(facts, **{name: values[run : run + 1] for name, values in values_by_run.items()})
+        for run in range(n_runs)
     ]
 
 
+def _fits_runs(n_values: int, n_runs: int, may_share: bool) -> bool:
+    """Whether there is no value, one for each run, or one that they may all share."""
+    return n_values in (0, n_runs) or (may_share and n_values == 1)
+
+
 def plans_as_stated(scan: Scan, plans: list[Plan]) -> list[Plan]:
-    """The series with the scan's facts in place of the header's, and a record of each."""
+    """`plans` with the TR, TE and flip angle of --assume in place of the header's.
+
+    Each fact is recorded as an assumption. One that does not fit the scan is refused.
+    """
     facts = scan.facts
     if not facts.stated:
         return plans
-    echoes = [_echo_of(plan) for plan in plans]
+    echoes = [_echo_index(plan) for plan in plans]
     _require_applicable(scan, plans, max(echoes) + 1)
     _require_echo_gaps(scan, plans[0].tick_s)
     # The echoes of one excitation share its flip angle.
-    contrasts = _without_echoes(plans)
+    contrasts = _contrast_suffixes(plans)
     angles = dict(zip(contrasts, facts.flip_angle * len(contrasts), strict=False))
-    stated = []
+    stated_plans = []
     for plan, echo in zip(plans, echoes, strict=True):
         plan = replace(
             _with_tr(scan, plan) if facts.tr else plan,
             te_ms=facts.te[echo] if facts.te else plan.te_ms,
-            flip_angle=angles.get(_without_echoes([plan])[0], plan.flip_angle),
+            flip_angle=angles.get(_contrast_suffixes([plan])[0], plan.flip_angle),
         )
         if plan.n_volumes > 1:
             _require_echo_within_volume(facts, scan.name, plan.te_ms, plan.grid.tr_s)
@@ -73,12 +88,15 @@ def plans_as_stated(scan: Scan, plans: list[Plan]) -> list[Plan]:
             phase_encoding=facts.phase_encoding,
             fov_shift=facts.fov_shift,
         )
-        stated.append(replace(plan, assumptions=(*plan.assumptions, *notes)))
-    return stated
+        stated_plans.append(replace(plan, assumptions=(*plan.assumptions, *notes)))
+    return stated_plans
 
 
 def image_as_stated(image: ImageSeries, facts: Facts, warnings: WarningLog) -> ImageSeries:
-    """Images hold no stamps, so what applies to them stands."""
+    """An image run with the facts of --assume applied and recorded.
+
+    Facts that only raw data can have are refused. Images hold no time stamps to check the rest.
+    """
     for name in {"fov_shift", "pulseq_signs"} & set(facts.stated):
         raise facts.refusal(name, image.name, "applies to raw runs, not images. Leave it out.")
     for name in ("te", "flip_angle"):
@@ -105,18 +123,20 @@ def image_as_stated(image: ImageSeries, facts: Facts, warnings: WarningLog) -> I
     )
 
 
-def _echo_of(plan: Plan) -> int:
+def _echo_index(plan: Plan) -> int:
+    """Which echo a series is, counted from 0."""
     match = re.search(r"_echo-(\d+)", plan.suffix)
     return int(match[1]) - 1 if match else 0
 
 
-def _without_echoes(plans: list[Plan]) -> list[str]:
+def _contrast_suffixes(plans: list[Plan]) -> list[str]:
     """The distinct suffixes, once echoes and slice groups are taken together."""
     return list(dict.fromkeys(re.sub(r"_(echo|group)-\d+", "", plan.suffix) for plan in plans))
 
 
 def _require_applicable(scan: Scan, plans: list[Plan], n_echoes: int) -> None:
-    facts, n_contrasts = scan.facts, len(_without_echoes(plans))
+    """Refuse stated facts that have the wrong number of values, or are for another kind of scan."""
+    facts, n_contrasts = scan.facts, len(_contrast_suffixes(plans))
     misfits = {
         "te": len(facts.te) != n_echoes
         and f"does not give one time for each echo, of which it has {n_echoes}.",
@@ -134,6 +154,7 @@ def _require_applicable(scan: Scan, plans: list[Plan], n_echoes: int) -> None:
 
 
 def _with_tr(scan: Scan, plan: Plan) -> Plan:
+    """`plan` with the TR that the user stated, and a record of whether time stamps confirm it."""
     tr_s = scan.facts.tr
     note = Assumption("tr", tr_s, USER, _stamps_confirm_tr(scan, plan))
     others = [other for other in plan.assumptions if other.what != VOLUME_TIME]
@@ -147,20 +168,22 @@ def _with_tr(scan: Scan, plan: Plan) -> Plan:
 
 
 def _stamps_confirm_tr(scan: Scan, plan: Plan) -> bool | None:
-    """True, or None if the stamps cannot tell. A TR that they contradict is refused."""
-    steps = np.diff(plan.excitations[0].ticks.astype(float))
-    steps, tr_s, tick_s = steps[steps > 0], scan.facts.tr or 0, plan.tick_s
-    timed = any(note.what == VOLUME_TIME and note.confirmed for note in plan.assumptions)
-    if not len(steps) or (tick_s and not timed):
+    """True if the time stamps match the stated TR, None if they cannot tell; else it is refused."""
+    volume_ticks = np.diff(plan.excitations[0].ticks.astype(float))
+    volume_ticks, tr_s, tick_s = volume_ticks[volume_ticks > 0], scan.facts.tr or 0, plan.tick_s
+    is_timed = any(note.what == VOLUME_TIME and note.confirmed for note in plan.assumptions)
+    if not len(volume_ticks) or (tick_s and not is_timed):
         return None
     # Where the header gives the stamps no unit, any that converters use may be theirs.
     units_s = np.array([tick_s]) if tick_s else USUAL_TICKS_S
-    short, usual, long = np.percentile(steps, [10, 50, 90], method="nearest")[:, None] * units_s
+    short, usual, long = (
+        np.percentile(volume_ticks, [10, 50, 90], method="nearest")[:, None] * units_s
+    )
     slack = _TR_TOLERANCE * tr_s + units_s
     if np.any(np.abs(usual - tr_s) <= _TR_ROUNDING * tr_s + units_s):
         return True
     # A triggered run has no one TR, and any within its spread may stand for it.
-    if not timed or np.any((short - slack <= tr_s) & (tr_s <= long + slack)):
+    if not is_timed or np.any((short - slack <= tr_s) & (tr_s <= long + slack)):
         return None
     raise scan.facts.refusal(
         "tr",
@@ -173,6 +196,7 @@ def _stamps_confirm_tr(scan: Scan, plan: Plan) -> bool | None:
 def _require_echo_within_volume(
     facts: Facts, name: str, te_ms: float | None, tr_s: float | None
 ) -> None:
+    """Refuse a stated echo time that is no shorter than the time of a volume."""
     if facts.te and te_ms and tr_s and te_ms >= 1000 * tr_s:
         reason = f"is longer than a whole volume, which takes {1000 * tr_s:.4g} ms. Check both."
         raise facts.refusal("te", name, reason)
@@ -186,7 +210,11 @@ def _echo_stamps(scan: Scan) -> list[np.ndarray]:
 
 
 def _require_echo_gaps(scan: Scan, tick_s: float | None) -> None:
-    """Stamps do not show the excitation, but they show how far apart its echoes are."""
+    """Refuse stated echo times whose differences contradict the time stamps.
+
+    Stamps do not show the excitation, but they show how far apart its echoes are. `tick_s` is their
+    unit. Nothing is checked where they cannot tell.
+    """
     facts, header = scan.facts, scan.header
     if len(facts.te) < 2 or not tick_s or not header.ticks_are_measured or not header.tr_ms:
         return

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from rawsnr.engine.masks import OBJECT
 from rawsnr.errors import RawSnrError
 from rawsnr.io.raw import open_scan
 from rawsnr.option import takes
@@ -14,6 +13,7 @@ from rawsnr.runtime.parallel import Workers
 from rawsnr.simulate.run import truth
 from rawsnr.simulate.settings import Simulation
 from rawsnr.stats.regions import find_object
+from rawsnr.study.masks import OBJECT
 from rawsnr.study.options import Threads
 from rawsnr.workflows.kappa import KappaSettings, kappa_contents
 from rawsnr.workflows.result import Result

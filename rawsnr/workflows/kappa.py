@@ -9,7 +9,7 @@ import numpy as np
 from rawsnr.analysis.limits import record_one_run
 from rawsnr.analysis.signal_levels import Levels, check_levels, fit_maps, signal_levels
 from rawsnr.engine.magnitude_noise import measure_floor, with_floor
-from rawsnr.engine.masks import OBJECT, given_regions
+from rawsnr.engine.masks import given_regions
 from rawsnr.engine.passes import analyse
 from rawsnr.engine.run_maps import ratio, root
 from rawsnr.engine.unit import Wanted
@@ -19,6 +19,7 @@ from rawsnr.models.points import fit_points
 from rawsnr.option import takes
 from rawsnr.stats.regions import find_object
 from rawsnr.study.contents import Contents
+from rawsnr.study.masks import OBJECT
 from rawsnr.study.options import Options, Source, listed
 from rawsnr.study.study import Study, open_study
 from rawsnr.warning import WarningKind

@@ -8,13 +8,14 @@ import numpy as np
 from rawsnr.analysis import pnc_voxels
 from rawsnr.analysis.limits import record_one_run
 from rawsnr.analysis.pnc_fits import ONE_LEVEL, check_lambda, fit_region
-from rawsnr.engine.masks import OBJECT, Regions, given_regions, union
+from rawsnr.engine.masks import given_regions
 from rawsnr.engine.passes import analyse, brightest_run, preview
 from rawsnr.engine.run_maps import Analysis, ratio, root
 from rawsnr.engine.unit import Wanted
 from rawsnr.errors import require
 from rawsnr.option import takes
 from rawsnr.stats.regions import MaskImage, find_object, region_mean
+from rawsnr.study.masks import OBJECT, Regions, union
 from rawsnr.study.options import Combining, Source, listed
 from rawsnr.study.run import Run
 from rawsnr.study.study import Study, open_study

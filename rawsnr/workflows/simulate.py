@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from rawsnr.engine.masks import OBJECT
 from rawsnr.errors import require
 from rawsnr.grid import Grid
 from rawsnr.option import narrowed, require_count, takes
@@ -17,6 +16,7 @@ from rawsnr.simulate.scene import Scene
 from rawsnr.simulate.settings import FORMATS, Simulation
 from rawsnr.simulate.subjects import TISSUES
 from rawsnr.study.contents import Contents
+from rawsnr.study.masks import OBJECT
 from rawsnr.study.options import listed
 from rawsnr.workflows.result import Result
 

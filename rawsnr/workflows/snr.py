@@ -5,12 +5,13 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from rawsnr.analysis.limits import record_one_run
-from rawsnr.engine.masks import OBJECT, Regions, given_regions
+from rawsnr.engine.masks import given_regions
 from rawsnr.engine.passes import analyse
 from rawsnr.engine.run_maps import Analysis, ratio
 from rawsnr.engine.unit import Wanted
 from rawsnr.option import require_count, takes
 from rawsnr.stats.regions import find_object
+from rawsnr.study.masks import OBJECT, Regions
 from rawsnr.study.options import Combining, Source
 from rawsnr.study.study import Study, open_study
 from rawsnr.warning import WarningKind

@@ -9,7 +9,7 @@ from rawsnr.analysis import limits, variance_parts
 from rawsnr.analysis.sfnr_intervals import Instability
 from rawsnr.analysis.stability_checks import channel_measures, fbirn_measures, trace_channels
 from rawsnr.engine.magnitude_noise import measure_floor, with_floor
-from rawsnr.engine.masks import OBJECT, given_regions, union
+from rawsnr.engine.masks import given_regions
 from rawsnr.engine.passes import analyse
 from rawsnr.engine.unit import Wanted
 from rawsnr.errors import RawSnrError, require
@@ -17,6 +17,7 @@ from rawsnr.io.detect import PathLike
 from rawsnr.io.results.summaries import interval_at, number_at, read_summary
 from rawsnr.option import takes
 from rawsnr.stats.regions import erode, find_object
+from rawsnr.study.masks import OBJECT, union
 from rawsnr.study.options import Options, Source
 from rawsnr.study.run import Run
 from rawsnr.study.study import open_study

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from rawsnr.engine.masks import OBJECT
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
 from rawsnr.io.results.summaries import interval_at, number_at, read_summary
 from rawsnr.io.tables.table import write_table
 from rawsnr.option import takes
 from rawsnr.study.contents import Contents
+from rawsnr.study.masks import OBJECT
 from rawsnr.study.options import listed
 from rawsnr.warning import WarningKind
 from rawsnr.workflows.group import short_names

@@ -12,7 +12,7 @@ from rawsnr.analysis.limits import record_one_run
 from rawsnr.combine.held_out import FOLDS, held_out_blocks, judge
 from rawsnr.combine.methods import BUILT_IN, Combine, Method, resolve
 from rawsnr.combine.stored import Weights
-from rawsnr.engine.masks import OBJECT, given_regions, union
+from rawsnr.engine.masks import given_regions
 from rawsnr.engine.passes import analyse
 from rawsnr.engine.streaming import stack_slices
 from rawsnr.engine.unit import Wanted
@@ -20,6 +20,7 @@ from rawsnr.errors import require
 from rawsnr.option import takes
 from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.regions import find_object
+from rawsnr.study.masks import OBJECT, union
 from rawsnr.study.options import Analysing, Source, listed
 from rawsnr.study.study import Study, open_study
 from rawsnr.warning import WarningKind

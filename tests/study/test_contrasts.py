@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import rawsnr
-from rawsnr.sampling.plan import make_plans
+from rawsnr.sampling.planning import make_plans
 from rawsnr.stats.alternation import count_contrasts
 from rawsnr.study import contrasts
 from rawsnr.warning import WarningLog

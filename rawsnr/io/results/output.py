@@ -59,8 +59,8 @@ def check_destination(directory: Path, force: bool, names: Collection[str] = (SU
         existing = [name for name in names if os.path.lexists(directory / name)]
         require(
             force or not existing,
-            f"{directory} holds earlier results ({', '.join(existing[:3])}). Add --force to replace "
-            "them, or choose another folder.",
+            f"{directory} holds earlier results ({', '.join(existing[:3])}). Add --force to "
+            "replace them, or choose another folder.",
         )
         for name in existing:
             require(not (directory / name).is_dir(), f"{directory / name} is a folder. Move it.")

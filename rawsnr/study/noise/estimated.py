@@ -19,22 +19,24 @@ _USUAL_CHANGE = 0.05
 
 
 def estimate_scan_noise(opened: OpenScan, plan: Plan, options: Options) -> NoiseMeasurement:
-    """The noise in the image lines of one of a scan's series, or an error that says why not."""
+    """Estimate the noise from the image lines of the series `plan`, or say why that fails."""
     scan = opened.scan
     try:
         volumes = opened.membership(plan).counted(plan.n_volumes)
         return estimate_from_lines(scan, plan, volumes if len(volumes) else np.arange(1))
     except NoEstimate as reason:
-        opening = scan.name if options.estimate_noise else f"{scan.name} has no noise lines, and"
-        opening += ":" * options.estimate_noise
+        if options.estimate_noise:
+            opening, ending = f"{scan.name}:", ", without --estimate-noise"
+        else:
+            opening, ending = f"{scan.name} has no noise lines, and", ""
         raise RawSnrError(
             f"{opening} its noise cannot be estimated from its own samples, because {reason}. Give "
-            f"{MEASURED_SOURCES}{', without --estimate-noise' * options.estimate_noise}."
+            f"{MEASURED_SOURCES}{ending}."
         ) from None
 
 
 def require_no_overrides(name: str, options: Options) -> None:
-    """An estimate is made at the image lines' own dwell time and bandwidth."""
+    """Refuse --noise-dwell and --noise-bandwidth: an estimate has those of the image lines."""
     for flag, value in (("dwell", options.noise_dwell), ("bandwidth", options.noise_bandwidth)):
         require(
             value is None,
@@ -44,7 +46,10 @@ def require_no_overrides(name: str, options: Options) -> None:
 
 
 def require_consent(command: str, lack: str, options: Options) -> None:
-    """`kappa` and `pnc` test models against Ψ₀, so an estimate must be asked for."""
+    """Refuse estimated noise in `kappa` and `pnc`, unless --estimate-noise asks for it.
+
+    These commands test models against the noise covariance. `lack` opens the error message.
+    """
     require(
         options.estimate_noise or command not in ("kappa", "pnc"),
         f"{lack}, and `{command}` takes the noise covariance as ground truth. Give "
@@ -55,12 +60,15 @@ def require_consent(command: str, lack: str, options: Options) -> None:
 def compare_with_measured(
     series: Series, measured: NoiseModel, warnings: WarningLog
 ) -> dict[str, object]:
-    """The summary of measured noise, with how a series' estimated noise relates to it."""
+    """The summary of `measured` noise, with the ratio of the SD that `series` estimated to its SD.
+
+    Warns if the two differ by more than loading, temperature and their uncertainties explain.
+    """
     scan, estimate = series.scan, series.noise
     assert estimate is not None and estimate.estimate_uncertainty is not None
     measured = measured.matched(scan.name, scan.n_channels, scan.channel_labels)
-    other = scaled(scan, series.plan, measured, WarningLog())
-    sd_ratio = float(np.sqrt(_central_power(series) / _central_power(other)))
+    with_measured = scaled(scan, series.plan, measured, WarningLog())
+    sd_ratio = float(np.sqrt(_central_power(series) / _central_power(with_measured)))
     error = np.hypot(estimate.estimate_uncertainty, measured.uncertainty)
     if abs(np.log(sd_ratio)) > _USUAL_CHANGE + 3 * error:
         cause = "that it is from the same coil and gain"
@@ -75,7 +83,7 @@ def compare_with_measured(
             f"{measured.source}. The estimate is used. Before you use the other, check {cause}.",
         )
     return measured.summary() | {
-        "b": other.b,
+        "b": with_measured.b,
         "estimated_over_measured_sd": sd_ratio,
         "implied_dwell_us": measured.dwell_us * sd_ratio**2 or None,
     }

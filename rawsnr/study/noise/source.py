@@ -18,7 +18,7 @@ from rawsnr.noise.measure import (
 )
 from rawsnr.noise.model import load_noise
 from rawsnr.recon.series import Series
-from rawsnr.sampling.plan import make_plans
+from rawsnr.sampling.planning import make_plans
 from rawsnr.scan.header import Header
 from rawsnr.scan.model import Scan
 from rawsnr.scan.padding import without_padding
@@ -42,7 +42,10 @@ def read_noise(
     options: Options,
     warnings: WarningLog,
 ) -> NoiseMeasurement:
-    """The noise that the user gave, for a scan if there is one."""
+    """Read what --noise gives: an earlier result, a covariance matrix, a noise.npz or a raw scan.
+
+    `scan` is the run that the noise is for, if any. It supplies the header and the channel count.
+    """
     if isinstance(source, HoldsNoise):
         return source._measurement
     header, dwell_us = scan.header if scan else Header(""), options.noise_dwell
@@ -55,8 +58,10 @@ def read_noise(
             f"{source} is an image (NIfTI or the like), which has no channels to measure. Raw runs "
             "need raw noise: a no-RF run, a file with noise lines, or a noise.npz.",
         )
-        if kind not in RAW_KINDS and (found := read_matrix(source)):
-            return known_noise(found[0], str(source), dwell_us or found[1], header)
+        if kind not in RAW_KINDS and (matrix_and_dwell := read_matrix(source)):
+            return known_noise(
+                matrix_and_dwell[0], str(source), dwell_us or matrix_and_dwell[1], header
+            )
         if kind == "npz":
             return NoiseMeasurement(load_noise(source))
         source = options.open_aside(source)
@@ -68,9 +73,10 @@ def read_noise(
 def own_noise(
     scan: Scan, no_rf_lines: np.ndarray, required: bool, warnings: WarningLog
 ) -> NoiseMeasurement | None:
-    """From the file's noise lines, or else from its volumes without RF; None if it has neither.
+    """The noise in a scan's noise lines, or else in its volumes without RF; None without either.
 
-    Noise that is there but cannot be used is an error if it is `required`, and else a warning.
+    `no_rf_lines` are the indices of those volumes' lines. Noise that is there but cannot be used is
+    an error if it is `required`, and else a warning.
     """
     try:
         measurement = measure_own_noise(scan)
@@ -112,22 +118,28 @@ def noise_of_scan(
     is_needed: bool,
     warnings: WarningLog,
 ) -> ScanNoise:
-    """The noise that the user gave, or else the file's own, or else an estimate if it is needed."""
-    scan, chosen = opened.scan, opened.is_chosen(options.series)
-    is_forced = options.estimate_noise and not (given and given.model.is_estimated)
-    measured = given or own_noise(scan, opened.no_rf_lines, is_needed and not is_forced, warnings)
-    measured = measured and with_overrides(
-        measured, options, WarningLog() if is_forced else warnings
+    """The series of a scan that --series chooses, each with its noise.
+
+    The noise is the `given` one, or else the file's own, or else an estimate from the image lines
+    if `is_needed`. With --estimate-noise the estimate comes first, and is compared with the other.
+    """
+    scan, is_chosen = opened.scan, opened.is_chosen(options.series)
+    must_estimate = options.estimate_noise and not (given and given.model.is_estimated)
+    measured = given or own_noise(
+        scan, opened.no_rf_lines, is_needed and not must_estimate, warnings
     )
-    if not is_forced and (measured or not is_needed):
+    measured = measured and with_overrides(
+        measured, options, WarningLog() if must_estimate else warnings
+    )
+    if not must_estimate and (measured or not is_needed):
         if measured and measured.model.is_estimated:
             require_consent(command, f"{measured.model.source} is an estimate", options)
-        every = with_noise(scan, opened.plans, measured.model if measured else None, warnings)
-        return ScanNoise(list(compress(every, chosen)), measured)
+        all_series = with_noise(scan, opened.plans, measured.model if measured else None, warnings)
+        return ScanNoise(list(compress(all_series, is_chosen)), measured)
     require_consent(command, f"{scan.name} has no noise lines", options)
     if not measured:
         require_no_overrides(scan.name, options)
-    plans = list(compress(opened.plans, chosen))
+    plans = list(compress(opened.plans, is_chosen))
     estimate = estimate_scan_noise(opened, plans[0], options)
     warnings.extend(estimate.model.warnings)
     series = with_own_estimate(scan, plans, estimate.model, warnings)
@@ -138,13 +150,17 @@ def noise_of_scan(
 def with_overrides(
     measurement: NoiseMeasurement, options: Options, warnings: WarningLog
 ) -> NoiseMeasurement:
+    """`measurement` with --noise-dwell and --noise-bandwidth applied. Passes on its warnings."""
     warnings.extend(measurement.model.warnings)
     model = measurement.model.overridden(options.noise_dwell, options.noise_bandwidth)
     return replace(measurement, model=model)
 
 
 def compare_b(measurement: NoiseMeasurement, warnings: WarningLog) -> tuple[float, float] | None:
-    """b of a no-RF run: derived from its operator, and measured on its images."""
+    """The noise factor b of a no-RF run: (derived from its operator, measured on its images).
+
+    Warns if they disagree. None if the noise is not from a no-RF run with a whole volume.
+    """
     scan = measurement.no_rf_run
     if scan is None:
         return None

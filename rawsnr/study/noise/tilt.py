@@ -15,10 +15,12 @@ from rawsnr.warning import WarningKind, WarningLog
 def with_checked_tilt(
     series: Series, spectra_of: Callable[[Series], Spectra | None], warnings: WarningLog
 ) -> tuple[Series, Spectra | None, tuple[Assumption, ...]]:
-    """The series with the tilt that its own lines bear out, their spectra, and a note of it.
+    """The series with the tilt that its lines bear out, their spectra, and a note (if tilted).
 
-    The dwell times say how much of the noise's band the lines span. Converters misstate them, and
-    resample or mirror lines, so the noise in the lines' empty columns has the last word.
+    The tilt is the slope of the noise power across the receiver's band. The dwell times say how
+    much of that band the lines span. Converters misstate them, and resample or mirror lines, so if
+    a slope remains in the lines' empty columns, other spans are tried. `spectra_of` gives a series'
+    line spectra with its tilt taken out.
     """
     spectra = spectra_of(series)
     if series.noise is None or series.noise.tilt is None:
