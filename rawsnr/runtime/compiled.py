@@ -1,12 +1,13 @@
 """How every numba kernel is compiled."""
 
 import logging
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, event
+from numba.core import caching, config, event
+from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -53,9 +54,34 @@ class _QuickCache(caching.FunctionCache):
             del target_context.refresh
 
 
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Lift NUMBA_DISABLE_JIT for the moment. The lock keeps two threads from undoing each other."""
+    with global_compiler_lock:
+        config.reload_config()  # or a changed environment would be read in while compiling
+        was_disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+        try:
+            yield
+        finally:
+            config.DISABLE_JIT = was_disabled
+
+
+def _always_compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """A numba dispatcher of the function, even under NUMBA_DISABLE_JIT=1.
+
+    Users set that to step through their own code, which stays plain Python. Our kernels use vector
+    instructions that Python cannot run. The setting is lifted again at each compilation, since
+    numba builds its own helpers only then.
+    """
+    with _jit_enabled():
+        dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    dispatcher.compile = _jit_enabled()(dispatcher.compile)
+    return dispatcher
+
+
 def kernel(function: Function) -> Function:
     """Compile a function without the GIL, and cache it if any cache folder is writable."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    compiled = _always_compiled(function)
     with suppress(RuntimeError):
         compiled._cache = _QuickCache(function)
     return cast(Function, compiled)
@@ -63,4 +89,4 @@ def kernel(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """For what only kernels call. The way in from Python would be half of its compile time."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, _always_compiled(function, no_cpython_wrapper=True))
