@@ -25,15 +25,20 @@ _HIGHEST_HUMAN_SFNR = 1.5 * NORMATIVE_SFNR["white_matter"]
 
 
 def record_one_run(study: Study, analysis: Analysis, regions: Regions) -> None:
-    """Thermal noise against the rest, in the average voxel of each region."""
+    """Add to `study.contents.limits` whether thermal noise limits a run, region by region.
+
+    `regions` are (read, phase, slice) masks by name. An entry holds the thermal share of the
+    variance in the average voxel, or the reason why that is unknown.
+    """
     for name, mask in regions.items():
         entry = {"region": name, "run": analysis.run.number, "series": analysis.run.suffix[1:]}
-        reason = _why_not(study, analysis)
-        found = {"reason": reason} if reason else _thermal_share(study, analysis, mask)
-        study.contents.limits.append(entry | {"limit": None} | found)
+        reason = _why_no_thermal_share(study, analysis)
+        verdict = {"reason": reason} if reason else _thermal_share(study, analysis, mask)
+        study.contents.limits.append(entry | {"limit": None} | verdict)
 
 
-def _why_not(study: Study, analysis: Analysis) -> str | None:
+def _why_no_thermal_share(study: Study, analysis: Analysis) -> str | None:
+    """The reason why a run's thermal share cannot be given, or None if it can."""
     if analysis.run.design.dof < _LEAST_DOF:
         return "few volumes"
     if "sd" not in analysis.raw:
@@ -45,11 +50,16 @@ def _why_not(study: Study, analysis: Analysis) -> str | None:
 
 
 def _thermal_share(study: Study, analysis: Analysis, mask: np.ndarray) -> dict[str, Any]:
+    """The thermal share of the variance in a (read, phase, slice) mask, and the limit it implies.
+
+    Returns the keys of a limits entry: `limit`, `thermal_share` and those of `_gains`, or only a
+    `reason` if the voxels cannot tell.
+    """
     dof, raw = analysis.run.design.dof, analysis.raw
     if not (mask & (raw["variance"] > 0)).any():
         return {"reason": "no variance"}
     names = ("variance", "sd", "mean_square", "floor", "floor_variance")
-    variance, sd, square, floor, floor_variance = (raw[n][mask].astype(float) for n in names)
+    variance, sd, square, floor, floor_variance = (raw[name][mask].astype(float) for name in names)
     power = square - floor
     used = (variance > 0) & (sd > 0) & (power > (_LEAST_SNR * sd) ** 2)
     if used.mean() < 0.5:
@@ -72,16 +82,21 @@ def _thermal_share(study: Study, analysis: Analysis, mask: np.ndarray) -> dict[s
         margin += share * (noise["whitening_bias"] ** 2 - 1)
     if share - margin > 1:
         return {"reason": "noise contradicted"}
-    limit = _larger(share, margin, "thermal", "non-thermal")
+    limit = _larger_part(share, margin, "thermal", "non-thermal")
     return {"limit": limit, "thermal_share": share} | _gains(share, margin)
 
 
-def _larger(share: float, margin: float, first: str, second: str) -> str:
+def _larger_part(share: float, margin: float, first: str, second: str) -> str:
+    """`first` if its share is surely over half, `second` if surely under, and else "mixed"."""
     return first if share - margin > 0.5 else second if share + margin < 0.5 else "mixed"
 
 
 def _gains(share: float, margin: float) -> dict[str, Any]:
-    """Factors on tSNR, if this share of the variance stays and the rest grows with the signal."""
+    """The margin, and the factors by which more signal would raise tSNR.
+
+    `share` is the part of the variance that stays the same as the signal grows. The gain at
+    unlimited signal is None if the rest of the variance is too uncertain to give it.
+    """
     share = float(np.clip(share, 0, 1))
     return {
         "margin": margin,
@@ -93,75 +108,108 @@ def _gains(share: float, margin: float) -> dict[str, Any]:
 def record_two_runs(
     study: Study, analyses: list[Analysis], regions: Regions, isfnr: float | None
 ) -> None:
-    """From Greve's split of each region's mean variance, which the study already holds."""
+    """Add to `study.contents.limits` which noise limits the first of two runs, by region.
+
+    `analyses` are at the high and the low flip angle, and `record_variance_parts` must have split
+    their variance already. `isfnr` is the scanner's instability SFNR, if it is known.
+    """
     for name, mask in regions.items():
-        found = _split(study, analyses, study.contents.regions[name], mask, isfnr)
+        verdict = _limit_of_two_runs(study, analyses, study.contents.regions[name], mask, isfnr)
         entry = {"region": name, "run": 1, "series": analyses[0].run.suffix[1:], "limit": None}
-        study.contents.limits.append(entry | found)
+        study.contents.limits.append(entry | verdict)
 
 
-def _split(
+def _limit_of_two_runs(
     study: Study,
     analyses: list[Analysis],
     parts: dict[str, Any],
     mask: np.ndarray,
     isfnr: float | None,
 ) -> dict[str, Any]:
+    """The keys of a limits entry, from the parts of one region's variance.
+
+    `parts` is the region's summary and `mask` its (read, phase, slice) voxels. Returns `limit` with
+    the shares and gains behind it, or only a `reason` if the runs cannot tell.
+    """
     background = parts.get("background_variance", np.nan)
     total = background + parts.get("signal_weighted_variance", np.nan)
     if not total > 0:
         return {"reason": "no variance"}
     share = background / total
-    high, low = (region_mean(each.amplitude, mask) ** 2 for each in analyses)
-    dofs, weighted = [each.run.design.dof for each in analyses], max(1 - share, 0)
-    dim, spread = max(share, 0) + weighted * low / high, _VOXELS_PER_SAMPLE / mask.sum()
+    high_power, low_power = (region_mean(analysis.amplitude, mask) ** 2 for analysis in analyses)
+    dofs, weighted_share = [analysis.run.design.dof for analysis in analyses], max(1 - share, 0)
+    low_run_variance, sampling_share = (
+        max(share, 0) + weighted_share * low_power / high_power,
+        _VOXELS_PER_SAMPLE / mask.sum(),
+    )
     errors = [
-        dim * np.sqrt(2 / dofs[0] * (weighted**2 + spread)),
-        np.sqrt(2 / dofs[1] * ((weighted * low / high) ** 2 + dim**2 * spread)),
+        low_run_variance * np.sqrt(2 / dofs[0] * (weighted_share**2 + sampling_share)),
+        np.sqrt(
+            2
+            / dofs[1]
+            * (
+                (weighted_share * low_power / high_power) ** 2
+                + low_run_variance**2 * sampling_share
+            )
+        ),
     ]
-    margin = float(np.hypot(2 * np.linalg.norm(errors) * high / (high - low), 0.02))
+    margin = float(
+        np.hypot(2 * np.linalg.norm(errors) * high_power / (high_power - low_power), 0.02)
+    )
     if not -margin < share < 1 + margin:
         return {"reason": "runs differ"}
-    limit = _larger(share, margin, "background", "signal-weighted")
+    limit = _larger_part(share, margin, "background", "signal-weighted")
     if parts.get("near_noise_floor") and limit != "background":
         return {"reason": "noise floor"}
-    found = {"limit": limit, "background_share": share} | _gains(share, margin)
-    if not _why_not(study, analyses[0]) and "thermal_variance" in parts:
-        found["thermal_share"] = thermal = min(parts["thermal_variance"] / total, share)
-        is_all = abs(parts["background_over_thermal"] - 1) < _SAME_BACKGROUND
-        if limit == "background" and (is_all or thermal - margin > 0.5):
-            found["limit"] = "thermal"
+    verdict = {"limit": limit, "background_share": share} | _gains(share, margin)
+    if not _why_no_thermal_share(study, analyses[0]) and "thermal_variance" in parts:
+        verdict["thermal_share"] = thermal = min(parts["thermal_variance"] / total, share)
+        is_all_thermal = abs(parts["background_over_thermal"] - 1) < _SAME_BACKGROUND
+        if limit == "background" and (is_all_thermal or thermal - margin > 0.5):
+            verdict["limit"] = "thermal"
     if limit == "signal-weighted":
         sw_sfnr = parts["sw_sfnr"]
-        found |= (
+        verdict |= (
             _by_phantom(sw_sfnr, isfnr, dofs[0]) if isfnr else _by_pattern(sw_sfnr, analyses[0])
         )
-    return found
+    return verdict
 
 
 def _by_phantom(sw_sfnr: float, isfnr: float, dof: int) -> dict[str, Any]:
-    """The phantom's run is taken to be as long as this one."""
-    part, reach = (sw_sfnr / isfnr) ** 2, np.exp(2 * np.sqrt(4 / dof))
+    """Whether signal-weighted noise is the scanner's or physiology, given the scanner's iSFNR.
+
+    Returns `limit`, its `basis`, and the scanner's part of that variance. The phantom's run is
+    taken to have the same `dof` (degrees of freedom) as this one.
+    """
+    scanner_part, error_factor = (sw_sfnr / isfnr) ** 2, np.exp(2 * np.sqrt(4 / dof))
     limit = "signal-weighted"
-    if part * reach < 0.5:
+    if scanner_part * error_factor < 0.5:
         limit = "physiology"
-    elif 0.5 < part / reach <= 1:
+    elif 0.5 < scanner_part / error_factor <= 1:
         limit = "scanner"
-    return {"limit": limit, "basis": "isfnr", "scanner_part": part}
+    return {"limit": limit, "basis": "isfnr", "scanner_part": scanner_part}
 
 
 def _by_pattern(sw_sfnr: float, analysis: Analysis) -> dict[str, Any]:
-    """An unstable gain scales the whole object alike, while physiology differs between tissues."""
+    """Whether signal-weighted noise is the scanner's or physiology, without a phantom.
+
+    An unstable gain scales the whole object alike, while physiology differs between tissues.
+    Returns `limit`, its `basis`, and the part of that variance which bright voxels share, or
+    nothing if there are too few of them.
+    """
     samples = bright_samples(analysis)
     if samples.shape[1] < 30:
         return {}
     changes, dof = residuals(analysis, samples, _PATTERN_VOXELS), analysis.run.design.dof
-    others = (changes.sum(axis=1, keepdims=True) - changes) / (changes.shape[1] - 1)
-    shared = np.sum(changes * others, axis=0) / dof
-    part, (low, high) = max(shared.mean(), 0) * sw_sfnr**2, np.percentile(shared, [25, 75])
+    mean_of_others = (changes.sum(axis=1, keepdims=True) - changes) / (changes.shape[1] - 1)
+    shared_variance = np.sum(changes * mean_of_others, axis=0) / dof
+    shared_part, (lower_quartile, upper_quartile) = (
+        max(shared_variance.mean(), 0) * sw_sfnr**2,
+        np.percentile(shared_variance, [25, 75]),
+    )
     limit = "signal-weighted"
-    if part > 0.8 and low > 0.7 * high:
+    if shared_part > 0.8 and lower_quartile > 0.7 * upper_quartile:
         limit = "scanner"
-    elif part < 0.15 and sw_sfnr < _HIGHEST_HUMAN_SFNR:
+    elif shared_part < 0.15 and sw_sfnr < _HIGHEST_HUMAN_SFNR:
         limit = "physiology"
-    return {"limit": limit, "basis": "pattern", "shared_part": part}
+    return {"limit": limit, "basis": "pattern", "shared_part": shared_part}

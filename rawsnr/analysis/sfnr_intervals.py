@@ -25,7 +25,7 @@ class Instability:
     interval: Interval | None = None
 
     def draw(self, generator: np.random.Generator) -> np.ndarray:
-        """Values of 1 / iSFNR², each side spread as far as the interval says."""
+        """Random values of 1 / iSFNR² as (draw,), spread on each side as the interval says."""
         centre, normal = self.isfnr**-2, generator.standard_normal(_DRAWS)
         low, high = self.interval or (self.isfnr, self.isfnr)
         above = (low or self.isfnr) ** -2 - centre
@@ -34,8 +34,12 @@ class Instability:
 
 
 def variance_error(analysis: Analysis, mask: np.ndarray, of_squares: bool) -> VarianceError:
-    """Of the mask's mean variance of M, or with `of_squares` of M² / 2A as in the low-SNR form."""
-    design, level = analysis.run.design, analysis.amplitude[mask].astype(float)
+    """The sampling error of a run's variance over time, averaged in a (read, phase, slice) mask.
+
+    The variance is that of the magnitude M, or with `of_squares` that of M² / 2A, where A is the
+    signal without magnitude bias. The series is read twice: for its trend, then for its residuals.
+    """
+    design, amplitude = analysis.run.design, analysis.amplitude[mask].astype(float)
     mean = analysis.raw["mean"][mask].astype(float)
 
     def blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -43,64 +47,74 @@ def variance_error(analysis: Analysis, mask: np.ndarray, of_squares: bool) -> Va
         for start in range(0, design.n_volumes, _BLOCK_VOLUMES):
             rows = range(start, min(start + _BLOCK_VOLUMES, design.n_volumes))
             values = np.array([analysis.volume(row)[mask] for row in rows], float)
-            changes = (values**2 - mean**2) / (2 * level) if of_squares else values - mean
+            changes = (values**2 - mean**2) / (2 * amplitude) if of_squares else values - mean
             yield design.basis[rows], changes
 
     trend = sum(basis.T @ values for basis, values in blocks())
-    pattern = level / max(np.linalg.norm(level) * np.sqrt(len(level)), 1e-300)
-    power, shared = [], []
+    pattern = amplitude / max(np.linalg.norm(amplitude) * np.sqrt(len(amplitude)), 1e-300)
+    power, along_signal = [], []
     for basis, values in blocks():
         residuals = values - basis @ trend
         power.append(np.mean(residuals**2, axis=1))
-        shared.append(residuals @ pattern)
-    return VarianceError.of(np.concatenate(power), np.concatenate(shared), design)
+        along_signal.append(residuals @ pattern)
+    return VarianceError.of(np.concatenate(power), np.concatenate(along_signal), design)
 
 
-def of_total(mean: float, variance: float, error: VarianceError) -> Interval | None:
-    return _of_sfnr(mean, variance + error.draw(np.random.default_rng(0), _DRAWS))
+def total_interval(mean: float, variance: float, error: VarianceError) -> Interval | None:
+    """The 95% interval of SFNR = mean / √variance, given the variance's sampling error."""
+    return _sfnr_interval(mean, variance + error.draw(np.random.default_rng(0), _DRAWS))
 
 
-def of_parts(
+def part_intervals(
     runs: list[tuple[float, float]],
     errors: list[VarianceError],
     mean: float,
     instability: Instability | None,
 ) -> dict[str, Any]:
-    """From the level and variance of the high and the low run. `mean` is the level of bgSFNR."""
+    """The 95% intervals of swSFNR and bgSFNR, by their keys in a region's summary.
+
+    `runs` has the region's (signal, variance) at the high and then the low flip angle, and `errors`
+    the errors of those variances. `mean` is the signal that bgSFNR refers to. With the scanner's
+    `instability`, pSFNR, the percentages and the extra scan time get intervals too.
+    """
     generator = np.random.default_rng(0)
-    high, low = (np.full(_DRAWS, level) for level, _ in runs)
+    high_signal, low_signal = (np.full(_DRAWS, level) for level, _ in runs)
     high_variance, low_variance = (
         variance + error.draw(generator, _DRAWS)
         for (_, variance), error in zip(runs, errors, strict=True)
     )
-    weighted, background = split_variance(high, high_variance, low, low_variance)
+    weighted, background = split_variance(high_signal, high_variance, low_signal, low_variance)
     intervals: dict[str, Any] = {
-        "sw_sfnr_interval": _of_sfnr(high[0], weighted),
-        "bg_sfnr_interval": _of_sfnr(mean, background),
+        "sw_sfnr_interval": _sfnr_interval(high_signal[0], weighted),
+        "bg_sfnr_interval": _sfnr_interval(mean, background),
     }
     if instability is None:
         return intervals
-    scanner = high**2 * instability.draw(generator)
-    person = weighted - scanner
-    parts = {"physiological": person, "instability": scanner, "background": background}
-    extra_time = _limits(100 * scanner / person.clip(1e-30 * high**2))
+    scanner = high_signal**2 * instability.draw(generator)
+    physiological = weighted - scanner
+    parts = {"physiological": physiological, "instability": scanner, "background": background}
+    extra_time = _limits(100 * scanner / physiological.clip(1e-30 * high_signal**2))
     return intervals | {
-        "p_sfnr_interval": _of_sfnr(high[0], person),
+        "p_sfnr_interval": _sfnr_interval(high_signal[0], physiological),
         "variance_percent_interval": {
             name: _limits((100 * part / high_variance).clip(0, 100)) for name, part in parts.items()
         },
         "extra_scan_time_percent_interval": [
             extra_time[0],
-            extra_time[1] if _limits(person)[0] > 0 else None,
+            extra_time[1] if _limits(physiological)[0] > 0 else None,
         ],
     }
 
 
 def _limits(draws: np.ndarray) -> list[float]:
+    """The lower and upper limit of the central 95% of (draw,) values."""
     return [float(limit) for limit in np.percentile(draws, _TAILS)]
 
 
-def _of_sfnr(mean: float, variances: np.ndarray) -> Interval | None:
-    """Without an upper limit if the variance may be zero, and None if it is surely negative."""
+def _sfnr_interval(mean: float, variances: np.ndarray) -> Interval | None:
+    """The interval of mean / √variance, from (draw,) variances.
+
+    It has no upper limit if the variance may be zero, and is None if that is surely negative.
+    """
     least, most = _limits(variances)
     return [mean / most**0.5, mean / least**0.5 if least > 0 else None] if most > 0 else None

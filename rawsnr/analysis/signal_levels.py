@@ -19,7 +19,10 @@ _MOST_CHANNELS = 32
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """(read, phase, slice, run), in units of σ′₀. The model is variance = κ² + λ² power."""
+    """Signal and variance as (read, phase, slice, run), in units of the apparent noise SD σ′₀.
+
+    The model is variance = κ² + λ² power, where power is the square of the signal.
+    """
 
     power: np.ndarray
     variance: np.ndarray
@@ -29,26 +32,48 @@ class Levels:
 
 
 def signal_levels(analyses: list[Analysis], n_channels: int, low_snr: bool) -> Levels:
-    unit = np.stack([each.apparent_sd(n_channels) ** 2 for each in analyses], axis=-1)
+    """Stack the maps of runs on one grid, and divide each by its run's σ′₀.
+
+    With `low_snr`, the noise floor is taken out of the power and the variance.
+    """
+    apparent_variance = np.stack(
+        [analysis.apparent_sd(n_channels) ** 2 for analysis in analyses], axis=-1
+    )
 
     def stacked(name: str) -> np.ndarray:
-        return np.stack([each.raw[name] for each in analyses], axis=-1)
+        """One statistic of every run, as (read, phase, slice, run)."""
+        return np.stack([analysis.raw[name] for analysis in analyses], axis=-1)
 
-    thermal = stacked("sd") ** 2 / unit if "sd" in analyses[0].raw else None
-    signal = np.stack([each.amplitude for each in analyses], axis=-1) / np.sqrt(unit)
+    thermal = stacked("sd") ** 2 / apparent_variance if "sd" in analyses[0].raw else None
+    signal = np.stack([analysis.amplitude for analysis in analyses], axis=-1) / np.sqrt(
+        apparent_variance
+    )
     if not low_snr:
         return Levels(
-            stacked("mean") ** 2 / unit, stacked("variance") / unit, None, thermal, signal
+            stacked("mean") ** 2 / apparent_variance,
+            stacked("variance") / apparent_variance,
+            None,
+            thermal,
+            signal,
         )
     names = ("mean_square", "square_variance", "floor", "floor_variance")
     power, variance = low_snr_variance(*map(stacked, names))
     floor = stacked("floor_variance") / (4 * power)
-    return Levels(power / unit, variance / unit, floor / unit, thermal, signal)
+    return Levels(
+        power / apparent_variance,
+        variance / apparent_variance,
+        floor / apparent_variance,
+        thermal,
+        signal,
+    )
 
 
 def check_levels(study: Study, levels: Levels, regions: Regions, n_channels: int) -> None:
+    """Refuse runs of one signal level, and warn where Hutton's fit would underestimate κ."""
     everywhere = union(regions)
-    signal = np.array([region_mean(each, everywhere) for each in np.moveaxis(levels.signal, 3, 0)])
+    signal = np.array(
+        [region_mean(run_signal, everywhere) for run_signal in np.moveaxis(levels.signal, 3, 0)]
+    )
     names = ", ".join(run.name for run in study.runs)
     require(
         has_levels(signal),
@@ -75,12 +100,17 @@ def check_levels(study: Study, levels: Levels, regions: Regions, n_channels: int
 def fit_maps(
     levels: Levels, regions: Regions, pool: bool, paper: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """κ² and λ²; undefined where the signal does not change between runs, as in air."""
+    """Maps of κ² and λ² as (read, phase, slice); NaN where the runs' signal is alike, as in air.
+
+    With `pool`, the voxels of a region share one λ. `paper` asks for Hutton's unweighted, bounded
+    fit.
+    """
     signal = levels.signal
     varies = (signal.max(axis=-1) > LEAST_SPREAD * signal.min(axis=-1)) & (signal.max(axis=-1) > 3)
     fits = np.full((2, *varies.shape), np.nan)
 
     def fit(voxels: np.ndarray, pooled: np.ndarray | None) -> None:
+        """Fill `fits` in the mask `voxels`, with one λ from the mask `pooled` if there is one."""
         power, variance = levels.power[voxels], levels.variance[voxels]
         if pooled is None and levels.floor is None:
             snr = np.sqrt(power)

@@ -18,17 +18,23 @@ from rawsnr.warning import WarningKind
 
 
 def trace_channels(data: SliceData, thermal: Thermal | None) -> tuple[Maps, object]:
+    """No maps, and one slice's (volume, channel) gain traces for `channel_measures`."""
     return {}, channel_traces(data)
 
 
 def fbirn_measures(
-    study: Study, high: Analysis, found: np.ndarray, region: np.ndarray
+    study: Study, high: Analysis, in_object: np.ndarray, region: np.ndarray
 ) -> dict[str, Any]:
+    """The summary's `fbirn` entry: fluctuation, drift, spectrum, spikes and ghosts of a run.
+
+    `high` is the run at the high flip angle, with its series kept. `in_object` and `region` are
+    (read, phase, slice) masks of the whole object and of the voxels to measure.
+    """
     run, series = high.run, high.series
     assert series is not None
     middle, width = run.grid.shape[2] // 2, min(fbirn.REGION_WIDTH, *run.grid.shape[:2])
-    square = fbirn.central_square(found[:, :, middle], width)
-    if not found[:, :, middle][square].all():
+    square = fbirn.central_square(in_object[:, :, middle], width)
+    if not in_object[:, :, middle][square].all():
         study.warnings.add(
             WarningKind.METHOD_LIMIT,
             f"{run.name}: the {width}×{width} fBIRN region reaches beyond the object, so the fBIRN "
@@ -36,7 +42,7 @@ def fbirn_measures(
         )
     planes = [series.read((row, middle)).T[square] for row in range(run.design.n_volumes)]
     defined = np.isfinite(high.raw["mean"])
-    air = fbirn.outside_object(found) & defined
+    air = fbirn.outside_object(in_object) & defined
     phase_axis = run.source.phase_axis if isinstance(run.source, ImageSeries) else 1
     onsets_s = uneven_onsets(run.source, run.design.volumes)
     measures: dict[str, Any] = (
@@ -44,7 +50,7 @@ def fbirn_measures(
         | fbirn.residual_measures(
             high.volume, run.design, region & defined, air, run.grid.voxel_mm, phase_axis
         )
-        | fbirn.ghost_measures(high.raw["mean"], found, phase_axis)
+        | fbirn.ghost_measures(high.raw["mean"], in_object, phase_axis)
     )
     if run.grid.tr_s is None:
         study.warnings.add(
@@ -62,14 +68,18 @@ def fbirn_measures(
 
 
 def channel_measures(study: Study, high: Analysis) -> dict[str, Any]:
+    """The summary's `channels` entry: how much each gain fluctuates, as (channel,) arrays.
+
+    `high` must have been analysed with `trace_channels`. Each unstable channel gets a warning.
+    """
     labels = high.run.series.channel_labels
     measures = channel_stability(high.extras, high.run.design)
-    own = measures["own_percent_fluctuation"]
+    gain_percent = measures["own_percent_fluctuation"]
     for index in measures["unstable"]:
         study.warnings.add(
             WarningKind.UNSTABLE_CHANNEL,
             f"{high.run.name}: {describe_channel(index, labels)} is unstable. Its gain "
-            f"fluctuates by {own[index]:.2g}%, against {np.median(own):.2g}% for the median "
-            "channel.",
+            f"fluctuates by {gain_percent[index]:.2g}%, against {np.median(gain_percent):.2g}% for "
+            "the median channel.",
         )
     return {"labels": labels} | measures

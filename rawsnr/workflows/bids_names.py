@@ -36,7 +36,7 @@ class NeutralNames:
 
     @contextmanager
     def real_in_errors(self) -> Iterator[None]:
-        """An error is saved nowhere, and must name the file to mend."""
+        """Put the real paths back into any error, which is not saved and must name its file."""
         try:
             yield
         except RawSnrError as error:
@@ -46,6 +46,7 @@ class NeutralNames:
             raise RawSnrError(message) from None
 
     def scan(self, scan: Scan, name: str) -> Scan:
+        """A copy of the scan that is called `name`, also in its warnings."""
         self.real[name] = scan.name
         return _renamed(scan, name)
 
@@ -77,11 +78,14 @@ class NeutralNames:
         return Alias(name, self.real[name])
 
     def _files(self, sources: Any, role: str) -> list[Any] | None:
+        """Aliases such as "[confounds file 1]" for one or more paths; None if there are none."""
         numbered = enumerate(listed(sources), 1)
-        return [self._file(source, f"[{role} file {n}]") for n, source in numbered] or None
+        return [
+            self._file(source, f"[{role} file {number}]") for number, source in numbered
+        ] or None
 
     def _masks(self, masks: Any) -> dict[str, Any] | None:
-        """A region keeps its name, unless that is its file's."""
+        """The masks by region, with aliases for paths. A region named after its file is renamed."""
         is_named = isinstance(masks, Mapping)
         pairs = masks.items() if is_named else [(name_of(mask), mask) for mask in listed(masks)]
         renamed = {}
@@ -94,6 +98,7 @@ class NeutralNames:
         return renamed or None
 
     def _noise(self, given: Combining) -> Any:
+        """The `noise` setting, whether a file, a scan or a result, under a neutral name."""
         source, name = given.noise, "[noise file]"
         if isinstance(source, NoiseResult):
             return self._measured(source._measurement, name)
@@ -108,7 +113,7 @@ class NeutralNames:
         return self.scan(given.open_aside(source), name)
 
     def _measured(self, measurement: NoiseMeasurement, name: str) -> NoiseResult:
-        """Its warnings read 'source: message', with the file that was measured as the source."""
+        """Measured noise as a result that `noise=` accepts, with `name` as its source."""
         model, no_rf_run = measurement.model, measurement.no_rf_run
         self.real[name] = model.source
         warnings = tuple(_with_source(warning, name) for warning in model.warnings)
@@ -127,17 +132,24 @@ def _with_source(warning: WarningRecord, name: str) -> WarningRecord:
 
 
 def _message(warning: str) -> str:
-    """What follows the source. A path may hold colons too; of the messages, only a channel's do."""
+    """The message of a warning that reads "source: message".
+
+    A path may hold colons too. Of the messages, only those about a channel do.
+    """
     about_channel = re.search(r": (channel \d+ [^/\\]*)$", warning)
     return about_channel[1] if about_channel else warning.rpartition(": ")[2]
 
 
 def _is_path(source: object) -> bool:
+    """Whether an input is a file's path, and not data in memory."""
     return isinstance(source, str | os.PathLike)
 
 
 def _renamed(scan: Scan, name: str) -> Scan:
-    """A reader's warnings open with the scan's name. Any other is not known to be free of names."""
+    """A copy of a scan and its companions with `name` in place of every file name.
+
+    A reader's warnings open with the scan's name. Any other may hold a path, and is withheld.
+    """
     warnings = WarningLog()
     for warning in scan.warning_records:
         is_named = warning.text.startswith(scan.name)

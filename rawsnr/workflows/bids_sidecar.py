@@ -20,22 +20,26 @@ _NOMINAL_FIELDS_T = np.array([0.55, 1.0, 1.5, 3.0, 4.0, 4.7, 5.0, 7.0, 9.4, 10.5
 
 
 def sidecar(run: Run, volumes: np.ndarray | None, warnings: WarningLog) -> dict[str, Any]:
-    """The fields of a time series of these volumes, or without them, of a field map."""
+    """The JSON sidecar of a run, by BIDS field name.
+
+    `volumes` has the indices of the exported volumes, or is None for a field map. A field that the
+    scan does not prove is left out, with a warning if pipelines may need it.
+    """
     plan, header = run.series.plan, run.series.scan.header
     in_plane, out_of_plane = plan.lattice.rows, plan.lattice.partitions
     # One CAIPIRINHA lattice has several pairs of factors, and the protocol's is the known one.
     if plan.is_3d and np.prod(header.acceleration) == plan.acceleration:
         in_plane, out_of_plane = header.acceleration
-    wanted = {
+    expected = {
         "EchoTime": plan.te_ms and plan.te_ms / 1e3,
         "FlipAngle": plan.flip_angle or None,
         "DwellTime": plan.dwell_us / 1e6 if plan.dwell_us > 0 else None,
         "MRAcquisitionType": "3D" if plan.is_3d else "2D",
         "ParallelReductionFactorInPlane": in_plane,
-    } | (_of_epi(run) if plan.has_echo_trains else {})
+    } | (_epi_fields(run) if plan.has_echo_trains else {})
     if volumes is None:
-        _require_field_map(run, wanted)
-        wanted.pop("SliceTiming", None)
+        _require_field_map(run, expected)
+        expected.pop("SliceTiming", None)
         timing = {"RepetitionTime": run.grid.tr_s}
     else:
         require(
@@ -43,8 +47,8 @@ def sidecar(run: Run, volumes: np.ndarray | None, warnings: WarningLog) -> dict[
             f"{run.name} does not state the time of each echo, which BIDS requires of a run with "
             "several. State them all with --assume te=MS,MS, or use `rawsnr recon`.",
         )
-        timing = _timing(run, volumes, wanted.get("SliceTiming") is not None)
-    if missing := [name for name, value in wanted.items() if value is None]:
+        timing = _timing(run, volumes, expected.get("SliceTiming") is not None)
+    if missing := [name for name, value in expected.items() if value is None]:
         options = " ".join(
             f"--assume {_SUPPLIED_BY[key]}" for key in missing if key in _SUPPLIED_BY
         )
@@ -63,12 +67,12 @@ def sidecar(run: Run, volumes: np.ndarray | None, warnings: WarningLog) -> dict[
         "MultibandAccelerationFactor": plan.bands if plan.bands > 1 else None,
         "NumberOfVolumesDiscardedByUser": int(run.kept[0]) or None,
     }
-    fields = timing | wanted | optional
+    fields = timing | expected | optional
     return {name: value for name, value in fields.items() if value is not None}
 
 
 def _nominal_field(field_t: float | None) -> float | None:
-    """The strength that the magnet is sold as: Siemens' 3 T is 2.89 T."""
+    """The strength in tesla that a magnet is sold as, from its true one: 3 for 2.89."""
     if not field_t or field_t < 0:
         return None
     nearest = float(_NOMINAL_FIELDS_T[np.abs(_NOMINAL_FIELDS_T - field_t).argmin()])
@@ -76,6 +80,7 @@ def _nominal_field(field_t: float | None) -> float | None:
 
 
 def _require_field_map(run: Run, fields: dict[str, Any]) -> None:
+    """Refuse a field map unless it is EPI, and `fields` has its direction and readout time."""
     require(
         run.series.plan.has_echo_trains,
         f"{run.name} is not EPI, and --fieldmap takes an EPI scan of reversed polarity. For a "
@@ -94,7 +99,11 @@ def _require_field_map(run: Run, fields: dict[str, Any]) -> None:
 
 
 def _timing(run: Run, volumes: np.ndarray, has_slice_times: bool) -> dict[str, Any]:
-    """`RepetitionTime`, or `VolumeTiming` for a sparse or gated run."""
+    """The fields that time these (volume,) indices, in seconds.
+
+    That is `RepetitionTime`, or `VolumeTiming` for a sparse or gated run. Without slice times, BIDS
+    then also requires the duration of a volume.
+    """
     plan, tr_s = run.series.plan, run.grid.tr_s
     steps = np.diff(plan.excitations[0].ticks.astype(float))
     if not tr_s:
@@ -118,7 +127,10 @@ def _timing(run: Run, volumes: np.ndarray, has_slice_times: bool) -> dict[str, A
 
 
 def _has_descending_train(frames: Frames) -> bool:
-    """Whether the row falls twice running in any frame. A return for the next shot falls once."""
+    """Whether any echo train steps down through the rows of k-space.
+
+    The row must fall twice running, since the return for the next shot falls once.
+    """
     counts = np.diff(frames.spans).ravel()
     lines, frame = frames.entries[: counts.sum()], np.repeat(np.arange(len(counts)), counts)
     rows = lines["row"][np.lexsort((lines["offset"], frame))]
@@ -126,15 +138,16 @@ def _has_descending_train(frames: Frames) -> bool:
     return bool(np.any(falls[1:] & falls[:-1]))
 
 
-def _of_epi(run: Run) -> dict[str, Any]:
+def _epi_fields(run: Run) -> dict[str, Any]:
+    """The sidecar fields that only EPI has, in seconds; None where the scan proves no value."""
     series, plan = run.series, run.series.plan
     frames, axis, header = plan.excitations[0].frames, plan.phase_axis, series.scan.header
     lines = frames.entries[frames.volume(0)]
     steps = np.diff(lines["row"][np.argsort(lines["offset"], kind="stable")])
     step = float(np.median(np.abs(steps)))
-    spacing = None
+    effective_spacing_s = None
     if plan.echo_spacing_s and step:
-        spacing = plan.echo_spacing_s / step * axis.period / axis.size
+        effective_spacing_s = plan.echo_spacing_s / step * axis.period / axis.size
     # A higher frequency moves the image up the axis if rows ascend. Where they descend, the
     # sequence may have reversed its blips, or only its labels.
     ascends = np.median(steps) > 0 and not any(
@@ -142,12 +155,12 @@ def _of_epi(run: Run) -> dict[str, Any]:
     )
     is_proven = header.phase_polarity_known and ascends and header.format != "arrays"
     fields: dict[str, Any] = {
-        "EffectiveEchoSpacing": spacing,
-        "TotalReadoutTime": spacing and spacing * (axis.size - 1),
+        "EffectiveEchoSpacing": effective_spacing_s,
+        "TotalReadoutTime": effective_spacing_s and effective_spacing_s * (axis.size - 1),
         "PhaseEncodingDirection": series.scan.facts.phase_encoding or ("j" if is_proven else None),
     }
     if not plan.is_3d and (frames.shots is None or frames.shots.per_volume == 1):
         times = series.slice_times
-        fits = times is not None and times.max() < (run.grid.tr_s or 0)
-        fields["SliceTiming"] = np.round(times, 5) if fits and times is not None else None
+        is_within_tr = times is not None and times.max() < (run.grid.tr_s or 0)
+        fields["SliceTiming"] = np.round(times, 5) if is_within_tr and times is not None else None
     return fields

@@ -53,9 +53,9 @@ def analyze_pnc(settings: PncSettings) -> Result:
     brightest = brightest_run(study)
     regions = given_regions(study)
     check_lambda(study, given, list(regions[0]) or [OBJECT])
-    chosen = pnc_voxels.checked(voxels, study.runs[0])
+    chosen = pnc_voxels.checked_voxels(voxels, study.runs[0])
     regions = regions if regions[0] else _objects(study, brightest)
-    picks = pnc_voxels.pick(study, regions, chosen, brightest)
+    picks = pnc_voxels.pick_voxels(study, regions, chosen, brightest)
 
     def wanted(run: Run) -> Wanted:
         inspect = pnc_voxels.Inspector(picks[run].flat, run.grid.shape[2], circular)
@@ -93,7 +93,7 @@ def analyze_pnc(settings: PncSettings) -> Result:
         contents.regions[name] |= summary | {"alpha_direct": known.mean() if len(known) else None}
     contents.entries["brightest_run"] = brightest.label[1:]
     lambdas = {name: by_run[study.runs.index(brightest)] for name, (_, by_run) in fitted.items()}
-    pnc_voxels.record(study, analyses, picks, lambdas, circular)
+    pnc_voxels.record_matrices(study, analyses, picks, lambdas, circular)
     return Result(contents)
 
 

@@ -66,16 +66,18 @@ class Result:
         Earlier results in the folder are replaced only with `force`.
         """
         writers = self._writers(self.summary, report)
-        write_results(Path(directory), writers, self._contents.command, self._read(), force)
+        write_results(Path(directory), writers, self._contents.command, self._input_names(), force)
 
     def _folder(self, directory: Path) -> Path:
         """Where `save` puts the summary and the report."""
         return directory
 
-    def _read(self) -> list[str]:
+    def _input_names(self) -> list[str]:
+        """Every text that may name an input file, so that saving never replaces one."""
         return [*self._contents.inputs, *_texts(self._contents.settings)]
 
     def _writers(self, summary: dict[str, Any], report: bool) -> dict[str, Writer]:
+        """A function that writes each output file, by file name. `summary` gains their list."""
         from rawsnr.io.results.nifti import write_map
 
         contents = self._contents
@@ -96,7 +98,7 @@ class Result:
 
 
 def _texts(value: Any) -> list[str]:
-    """Every text among the settings, since any may name a file that was read."""
+    """Every text in nested settings, since any may name a file that was read."""
     if isinstance(value, dict | list):
         items = value.values() if isinstance(value, dict) else value
         return [text for item in items for text in _texts(item)]

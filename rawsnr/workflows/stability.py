@@ -65,7 +65,7 @@ def measure_stability(settings: StabilitySettings) -> Result:
     analyses = with_floor(analyse(study, wanted), floor)
     found = find_object(analyses[0].amplitude)
     regions = given or {OBJECT: erode(found, first.grid.voxel_mm)}
-    variance_parts.record(study, analyses, regions, found, instability)
+    variance_parts.record_variance_parts(study, analyses, regions, found, instability)
     if low is None:
         limits.record_one_run(study, analyses[0], regions)
     else:
