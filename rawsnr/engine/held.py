@@ -15,7 +15,10 @@ _BUFFER = ThreadBuffer()
 
 
 class HeldImages:
-    """Taking the mean keeps as many volumes as fit. A thread holds one of these at a time."""
+    """Source images that stay in memory once their mean has been taken, as far as they fit.
+
+    The memory belongs to the thread, so a thread can use only one of these at a time.
+    """
 
     def __init__(self, source: Images, counted: np.ndarray) -> None:
         self.source, self._counted = source, counted
@@ -24,23 +27,27 @@ class HeldImages:
 
     @cached_property
     def mean(self) -> np.ndarray:
-        """Free of phase drift."""
+        """The (voxel, value) mean of the counted volumes, free of phase drift."""
         numbers = self._counted.tolist()
-        for place, image in enumerate(self.source.volumes(numbers)):
-            if not place:
+        for index, image in enumerate(self.source.volumes(numbers)):
+            if not index:
                 total, slots = SignalMean(*image.shape), _slots(image, len(numbers))
             total.add(image)
-            if place < len(slots):
-                slots[place] = image
+            if index < len(slots):
+                slots[index] = image
         self._held = dict(zip(numbers, slots, strict=False))
         return total.mean
 
     def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
+        """The given volumes as (voxel, value): from memory if they are held, else read again."""
         numbers = list(numbers)
-        held, rest = self._held, self.source.volumes([n for n in numbers if n not in self._held])
-        return (held[number] if number in held else next(rest) for number in numbers)
+        held = self._held
+        not_held = self.source.volumes([number for number in numbers if number not in held])
+        return (held[number] if number in held else next(not_held) for number in numbers)
 
 
-def _slots(image: np.ndarray, most: int) -> np.ndarray:
-    count, (n_rows, n_values) = min(most, HELD_BYTES // image.nbytes), image.shape
+def _slots(image: np.ndarray, n_wanted: int) -> np.ndarray:
+    """Room for up to `n_wanted` arrays like `image`, as (volume, voxel, value)."""
+    n_rows, n_values = image.shape
+    count = min(n_wanted, HELD_BYTES // image.nbytes)
     return _BUFFER.take((count, n_rows, 2 * n_values)).view(np.complex64)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rawsnr.combine.methods import Method
 from rawsnr.engine.run_maps import Analysis
-from rawsnr.engine.unit import MATRIX_BYTES, Maps, SliceTask, Wanted, run_unit
+from rawsnr.engine.unit import MATRIX_BYTES, Maps, SliceOutcome, SliceTask, Wanted, run_unit
 from rawsnr.errors import require
 from rawsnr.io.images.series import ImageSeries
 from rawsnr.recon.slices import units_of
@@ -26,6 +26,10 @@ _SMALLEST_PEAK = 1e-15
 def stream(
     run: Run, method: Method, wanted: Wanted, workers: Workers, warnings: WarningLog, stage: str
 ) -> Analysis:
+    """Read a run once, combine its channels by `method`, and give the maps that are `wanted`.
+
+    `stage` names the pass in progress messages.
+    """
     stored = run.kept if wanted.foreign else run.design.volumes
     shape = (len(stored), *run.grid.shape[::-1])
     series = Scratch(shape, np.float32) if wanted.series else None
@@ -52,29 +56,44 @@ def _stream_raw(
     series: Scratch | None,
     stored: np.ndarray,
 ) -> Analysis:
-    source, design = run.series, run.design
-    slices = source.slices(workers)
-    makers = method.for_run(source, slices, design, warnings)
-    replicas = source.slices(workers, wanted.replicas) if wanted.replicas else [None] * len(slices)
+    """Reconstruct the `stored` volumes of a raw run, one unit of slices per task.
+
+    The combined images go to `series`, as (volume, slice, phase, read), if it is given.
+    """
+    raw, design = run.series, run.design
+    slices = raw.slices(workers)
+    makers = method.for_run(raw, slices, design, warnings)
+    replicas = raw.slices(workers, wanted.replicas) if wanted.replicas else [None] * len(slices)
     channels = None
     if wanted.channel_images:
-        shape = (source.n_channels, len(stored), *run.grid.shape[::-1])
+        shape = (raw.n_channels, len(stored), *run.grid.shape[::-1])
         channels = Scratch(shape, np.complex64)
     phase = Scratch(series.shape, np.float32) if series and wanted.phase else None
     tasks = [
-        SliceTask(each, design, stored, z, make, wanted, series, channels, replicas[z], phase)
-        for z, (each, make) in enumerate(zip(slices, makers, strict=True))
+        SliceTask(source, design, stored, z, make, wanted, series, channels, replicas[z], phase)
+        for z, (source, make) in enumerate(zip(slices, makers, strict=True))
     ]
-    size = slices[0].working_bytes
-    if wanted.covariance or method.may_use_covariance:
-        size += covariance_bytes(slices[0].n_voxels, 2 * slices[0].n_channels, design)
     units = [[tasks[z] for z in unit] for unit in units_of(slices)]
-    size += min((len(units[0]) - 1) * slices[0].matrix_bytes, MATRIX_BYTES // 2)
-    done = workers.run(stage, [partial(run_unit, unit) for unit in units], size)
-    outcomes = [outcome for _, outcome in sorted(item for each in done for item in each.items())]
+    unit_bytes = _unit_bytes(units[0], wanted.covariance or method.may_use_covariance)
+    by_slice: dict[int, SliceOutcome] = {}
+    for unit_outcomes in workers.run(
+        stage, [partial(run_unit, unit) for unit in units], unit_bytes
+    ):
+        by_slice |= unit_outcomes
+    outcomes = [by_slice[z] for z in range(len(slices))]
     maps = stack_slices([outcome.maps for outcome in outcomes], run)
-    traces, extras = zip(*((outcome.trace, outcome.extra) for outcome in outcomes), strict=True)
-    return Analysis(run, maps, list(traces), series, channels, list(extras), phase=phase)
+    traces = [outcome.trace for outcome in outcomes]
+    extras = [outcome.extra for outcome in outcomes]
+    return Analysis(run, maps, traces, series, channels, extras, phase=phase)
+
+
+def _unit_bytes(unit: list[SliceTask], with_covariance: bool) -> int:
+    """Roughly the memory that streaming one unit takes, which limits the number of workers."""
+    first = unit[0].source
+    total = first.working_bytes + min((len(unit) - 1) * first.matrix_bytes, MATRIX_BYTES // 2)
+    if with_covariance:
+        total += covariance_bytes(first.n_voxels, 2 * first.n_channels, unit[0].design)
+    return total
 
 
 def stream_volumes(
@@ -85,24 +104,30 @@ def stream_volumes(
     stage: str,
     keep: Scratch | None = None,
 ) -> Analysis:
-    """Statistics of the kept volumes of a combined series."""
+    """The maps of a combined series, from its counted volumes as (read, phase, slice).
+
+    With `squares`, the variance of M² is among them. The volumes are also written to `keep`, as
+    (volume, slice, phase, read), if it is given.
+    """
     for row, volume in enumerate(volumes):
         planes = np.ascontiguousarray(np.moveaxis(volume, 2, 0))
         planes[np.isinf(planes)] = np.nan
         if not row:
             statistics = [MagnitudeStatistics(run.design, plane, squares) for plane in planes]
-        for each, plane in zip(statistics, planes, strict=True):
-            each.add(row, plane.ravel())
+        for of_slice, plane in zip(statistics, planes, strict=True):
+            of_slice.add(row, plane.ravel())
         if keep is not None:
             keep.write((row,), planes.swapaxes(1, 2))
         workers.report(stage, row + 1, run.design.n_volumes)
-    maps = stack_slices([each.maps() for each in statistics], run)
-    return Analysis(run, maps, [each.trace() for each in statistics], keep)
+    maps = stack_slices([of_slice.maps() for of_slice in statistics], run)
+    return Analysis(run, maps, [of_slice.trace() for of_slice in statistics], keep)
 
 
 def stack_slices(slices: list[Maps], run: Run) -> Maps:
-    """Whole maps from each slice's (voxel,) values, which are given up to save memory."""
+    """(read, phase, slice) maps from each slice's (voxel,) maps, which it empties for memory."""
     return {
-        name: np.stack([each.pop(name) for each in slices], axis=-1).reshape(run.grid.shape)
+        name: np.stack([slice_maps.pop(name) for slice_maps in slices], axis=-1).reshape(
+            run.grid.shape
+        )
         for name in list(slices[0])
     }

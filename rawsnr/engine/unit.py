@@ -1,4 +1,7 @@
-"""The unit of work: slices that alias together, streamed through time into accumulators."""
+"""Stream one unit through time, and make the maps of its slices.
+
+A unit is one slice, or all slices of a multiband group, which are made from the same lines.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -42,21 +45,23 @@ class Wanted:
 
 @dataclass(frozen=True, eq=False)
 class SliceOutcome:
+    """The results of streaming one slice."""
+
     maps: Maps  # each (voxel,)
     trace: MotionTrace
-    extra: Any = None
-    band: Band | None = None
+    extra: Any = None  # from `Wanted.inspect`, or the weights if the phase is wanted
+    band: Band | None = None  # until the leakage of its unit has been worked out
 
 
 @dataclass(frozen=True, eq=False)
 class SliceTask:
-    """One slice's share of a unit."""
+    """One slice to stream: what to collect from it, and where to write its images."""
 
     source: Slice
     design: Design
-    stored: np.ndarray  # the volumes of the two scratch files
-    index: int
-    make: Make
+    stored: np.ndarray  # the volumes that are streamed, and written to the scratch files
+    index: int  # of the slice
+    make: Make  # makes its combiner
     wanted: Wanted
     series: Scratch | None  # (volume, slice, phase, read)
     channel_images: Scratch | None  # (channel, volume, slice, phase, read)
@@ -64,133 +69,184 @@ class SliceTask:
     phase: Scratch | None = None  # as the series
 
 
-class _Accumulator:
-    """Takes each stored volume of `streamed`."""
+class _NoiseResults(NamedTuple):
+    """What follows from a slice's thermal noise; empty if that is unknown or not wanted."""
 
-    def __init__(self, task: SliceTask, source: Slice, held: HeldImages) -> None:
-        self.task, wanted = task, task.wanted
-
-        def mean() -> np.ndarray:
-            return source.through_steps(held.mean[None].astype(np.complex64))[0].astype(complex)
-
-        self.streamed = source = replace(source, images=held)
-        data = SliceData(source, task.design, task.index, None if source.lattice_moves else mean)
-        self._combiner = combiner = task.make(data, np.arange(source.n_voxels))
-        self._rows = {volume: row for row, volume in enumerate(task.design.volumes)}
-        self._place, self._noise = 0, _Noise({}, None, None)
-        self._extra = combiner.values if wanted.phase else None
-        self._data: SliceData | None = data
-        self._listen = None
-        last = source.steps[-1] if source.steps else None
-        needs_channels = wanted.channel_images or wanted.inspect is not None
-        if isinstance(last, Unfolding) and combiner.kind == "complex" and not needs_channels:
-            # The weights join the unfolding, whose matrices are then done with.
-            assert combiner.values is not None
-            self._noise, self._data = _noise_of(task, source, data, combiner, None), None
-            steps = *source.steps[:-1], last.combined(combiner.values)
-            self.streamed = replace(source, steps=steps, noise=None, n_channels=1)
-            self._combiner = Combiner("complex", np.ones(1, np.complex64))
-        elif wanted.inspect or (wanted.thermal and source.noise is not None):
-            self._listen = data.listener(wanted.covariance)
-
-    def add(self, image: np.ndarray) -> None:
-        task, values, shape = self.task, self._combiner.apply(image), self.streamed.shape
-        place, self._place = self._place, self._place + 1
-        if task.series is not None:
-            task.series.write((place, task.index), values.reshape(shape).T)
-        if task.phase is not None:
-            task.phase.write((place, task.index), self._combiner.phase(image).reshape(shape).T)
-        if task.channel_images is not None:
-            for channel, plane in enumerate(image.reshape(*shape, -1).T):
-                task.channel_images.write((channel, place, task.index), plane)
-        if (row := self._rows.get(task.stored[place])) is None:
-            return
-        if not row:
-            first = values.reshape(shape)
-            self._statistics = MagnitudeStatistics(task.design, first, task.wanted.squares)
-        self._statistics.add(row, values)
-        if self._listen is not None:
-            self._listen(image)
-
-    def outcome(self) -> SliceOutcome:
-        task, data, noise = self.task, self._data, self._noise
-        maps, further, extra = self._statistics.maps(), Maps(), self._extra
-        if data is not None:
-            noise = _noise_of(task, self.streamed, data, self._combiner, maps["mean_square"])
-            if task.wanted.inspect:
-                further, extra = task.wanted.inspect(data, noise.thermal)
-        maps |= noise.maps
-        if task.source.leaves_out_air:
-            maps = {k: np.where(maps["mean"] > 0, v, np.nan) for k, v in maps.items()}
-        return SliceOutcome(maps | further, self._statistics.trace(), extra, noise.band)
-
-
-class _Noise(NamedTuple):
     maps: Maps
     thermal: Thermal | None
     band: Band | None
 
 
-def _noise_of(
+class _Accumulator:
+    """Combines one slice's channel images as they arrive, and gathers their statistics.
+
+    Give `add` the volumes `task.stored` of the slice `streamed` in order, then call `outcome`.
+    """
+
+    def __init__(self, task: SliceTask, opened: Slice, held: HeldImages) -> None:
+        self.task, wanted = task, task.wanted
+
+        def mean_image() -> np.ndarray:
+            """The (voxel, channel) mean over time. Steps are linear, so they act on it once."""
+            return opened.through_steps(held.mean[None].astype(np.complex64))[0].astype(complex)
+
+        self.streamed = opened = replace(opened, images=held)
+        mean = None if opened.lattice_moves else mean_image
+        data = SliceData(opened, task.design, task.index, mean)
+        self._data: SliceData | None = data
+        self._combiner = task.make(data, np.arange(opened.n_voxels))
+        self._extra = self._combiner.values if wanted.phase else None
+        self._design_row_of_volume = {volume: row for row, volume in enumerate(task.design.volumes)}
+        self._n_added = 0
+        self._noise = _NoiseResults({}, None, None)
+        self._add_channel_image = None
+        last_step = opened.steps[-1] if opened.steps else None
+        needs_channels = wanted.channel_images or wanted.inspect is not None
+        is_linear = self._combiner.kind == "complex"
+        if isinstance(last_step, Unfolding) and is_linear and not needs_channels:
+            self._combine_while_unfolding(last_step, data)
+        elif wanted.inspect or (wanted.thermal and opened.noise is not None):
+            self._add_channel_image = data.listener(wanted.covariance)
+
+    def _combine_while_unfolding(self, unfolding: Unfolding, data: SliceData) -> None:
+        """Multiply the weights into the unfolding, which then gives one channel and is smaller.
+
+        The noise needs the whole matrices, so it is worked out first.
+        """
+        weights = self._combiner.values
+        assert weights is not None
+        self._noise = _noise_results(self.task, self.streamed, data, self._combiner, None)
+        self._data = None
+        steps = *self.streamed.steps[:-1], unfolding.combined(weights)
+        self.streamed = replace(self.streamed, steps=steps, noise=None, n_channels=1)
+        self._combiner = Combiner("complex", np.ones(1, np.complex64))
+
+    def add(self, image: np.ndarray) -> None:
+        """Take the (voxel, channel) image of the next stored volume."""
+        task, position = self.task, self._n_added
+        self._n_added += 1
+        combined = self._combiner.apply(image)
+        self._store(position, image, combined)
+        row = self._design_row_of_volume.get(task.stored[position])
+        if row is None:  # it is stored, but statistics leave it out
+            return
+        if row == 0:
+            first = combined.reshape(self.streamed.shape)
+            self._statistics = MagnitudeStatistics(task.design, first, task.wanted.squares)
+        self._statistics.add(row, combined)
+        if self._add_channel_image is not None:
+            self._add_channel_image(image)
+
+    def _store(self, position: int, image: np.ndarray, combined: np.ndarray) -> None:
+        """Write a (voxel, channel) image and its (voxel,) combination to the task's files."""
+        task, shape = self.task, self.streamed.shape
+        if task.series is not None:
+            task.series.write((position, task.index), combined.reshape(shape).T)
+        if task.phase is not None:
+            task.phase.write((position, task.index), self._combiner.phase(image).reshape(shape).T)
+        if task.channel_images is not None:
+            for channel, plane in enumerate(image.reshape(*shape, -1).T):
+                task.channel_images.write((channel, position, task.index), plane)
+
+    def outcome(self) -> SliceOutcome:
+        """The slice's results, once all its volumes have been added."""
+        task, data, noise = self.task, self._data, self._noise
+        maps, inspected_maps, extra = self._statistics.maps(), Maps(), self._extra
+        if data is not None:
+            noise = _noise_results(task, self.streamed, data, self._combiner, maps["mean_square"])
+            if task.wanted.inspect:
+                inspected_maps, extra = task.wanted.inspect(data, noise.thermal)
+        maps |= noise.maps
+        if task.source.leaves_out_air:
+            is_object = maps["mean"] > 0
+            maps = {name: np.where(is_object, values, np.nan) for name, values in maps.items()}
+        return SliceOutcome(maps | inspected_maps, self._statistics.trace(), extra, noise.band)
+
+
+def _noise_results(
     task: SliceTask,
-    source: Slice,
+    opened: Slice,
     data: SliceData,
     combiner: Combiner,
     mean_square: np.ndarray | None,
-) -> _Noise:
-    if not task.wanted.thermal or source.noise is None:
-        return _Noise({}, None, None)
+) -> _NoiseResults:
+    """The thermal noise of the combined slice, with its g-factor and the SD of any replicas.
+
+    `mean_square` is the (voxel,) mean of the squared combined image, if it has been streamed.
+    """
+    if not task.wanted.thermal or opened.noise is None:
+        return _NoiseResults({}, None, None)
     thermal = combiner.thermal(data, mean_square)
     maps = {"sd": thermal.sd, "floor": thermal.floor, "floor_variance": thermal.floor_variance}
-    if source.unfolder is not None:
+    if opened.unfolder is not None:
+        unfolded_variance = data.noise.variance(thermal.weights, True)
+        folded_variance = data.noise.variance(thermal.weights, False)
         # Zero-filled images hold 1/R of the noise power of a fully sampled scan.
-        unfolded, folded = (data.noise.variance(thermal.weights, each) for each in (True, False))
         with np.errstate(invalid="ignore", divide="ignore"):
-            maps["gfactor"] = np.sqrt(unfolded / folded) / source.acceleration
+            maps["gfactor"] = np.sqrt(unfolded_variance / folded_variance) / opened.acceleration
     if task.replicas is not None:
-        count, weights = task.wanted.replicas, thermal.weights.astype(np.complex64)
-        draws = replace(source, images=task.replicas.images).volumes(range(count))
-        power = sum(weighted_magnitude(draw, weights).astype(float) ** 2 for draw in draws)
-        maps["replica_sd"] = np.sqrt(power / (2 * count))
-    return _Noise(maps, thermal, _band(source, data, thermal) if task.wanted.leakage else None)
+        replicas = replace(opened, images=task.replicas.images)
+        maps["replica_sd"] = _replica_sd(replicas, task.wanted.replicas, thermal.weights)
+    band = _leakage_band(opened, data, thermal) if task.wanted.leakage else None
+    return _NoiseResults(maps, thermal, band)
 
 
-def _band(source: Slice, data: SliceData, thermal: Thermal) -> Band:
-    unfolder, matrices, signal = source.unfolder, data.noise.unfolding, data.signal
+def _replica_sd(replicas: Slice, n_replicas: int, weights: np.ndarray) -> np.ndarray:
+    """(voxel,): the SD of the real part of pure noise, combined by (voxel, channel) weights."""
+    weights = weights.astype(np.complex64)
+    draws = replicas.volumes(range(n_replicas))
+    power = sum(weighted_magnitude(draw, weights).astype(float) ** 2 for draw in draws)
+    return np.sqrt(power / (2 * n_replicas))
+
+
+def _leakage_band(opened: Slice, data: SliceData, thermal: Thermal) -> Band:
+    """What `leakage` needs of one slice: its signal, and the operator that gives its magnitude."""
+    unfolder, matrices, signal = opened.unfolder, data.noise.unfolding, data.signal
     assert unfolder is not None and matrices is not None
-    gain = np.vecdot(thermal.weights, signal)
-    weights = (thermal.weights * np.exp(1j * np.angle(gain))[:, None]).astype(np.complex64)
-    if (seen := source.witness()) is not None:
-        signal = next(seen.volumes(data.design.volumes[:1]))
+    combined = np.vecdot(thermal.weights, signal)
+    weights = (thermal.weights * np.exp(1j * np.angle(combined))[:, None]).astype(np.complex64)
+    if (witness := opened.witness()) is not None:
+        signal = next(witness.volumes(data.design.volumes[:1]))
     rows = (weights.conj()[:, None] @ matrices)[:, 0]
-    return Band(unfolder.place, signal.astype(np.complex64), rows, np.abs(gain))
+    return Band(unfolder.place, signal.astype(np.complex64), rows, np.abs(combined))
 
 
 def run_unit(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:
-    """By slice. It is picklable with its tasks, and safe to run twice."""
-    outcomes: dict[int, SliceOutcome] = {}
-    for key in dict.fromkeys(id(task.source.images) for task in tasks):
-        outcomes |= _run_alike([task for task in tasks if id(task.source.images) == key])
-    bands = [each.band for each in outcomes.values() if each.band]
-    if bands:
-        acquired = tasks[0].source.acquired_rows
-        for outcome, values in zip(outcomes.values(), leakage(bands, acquired), strict=True):
-            outcome.maps["leakage"] = values
-    return {index: replace(each, band=None) for index, each in outcomes.items()}
+    """Stream the slices of one unit, and give their outcomes by slice index.
 
-
-def _run_alike(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:
-    """Slices that share their source read it together, as far as their matrices fit in memory."""
-    outcomes, batch, held = dict[int, SliceOutcome](), [], None
+    It is picklable with its tasks, and safe to run twice.
+    """
+    tasks_by_images: dict[int, list[SliceTask]] = {}
     for task in tasks:
-        source = task.source.open()
-        held = held or HeldImages(source.images, task.design.volumes)
-        batch.append(_Accumulator(task, source, held))
-        del source
-        taken = sum(each.streamed.matrix_bytes for each in batch)
-        if task is tasks[-1] or taken + task.source.matrix_bytes > MATRIX_BYTES:
-            for place, image in stream_unit([each.streamed for each in batch], task.stored):
-                batch[place].add(image)
-            outcomes |= {each.task.index: each.outcome() for each in batch}
+        tasks_by_images.setdefault(id(task.source.images), []).append(task)
+    outcomes: dict[int, SliceOutcome] = {}
+    for sharing in tasks_by_images.values():
+        outcomes |= _stream_together(sharing)
+    bands = [outcome.band for outcome in outcomes.values() if outcome.band]
+    if bands:
+        leakage_maps = leakage(bands, tasks[0].source.acquired_rows)
+        for outcome, leakage_map in zip(outcomes.values(), leakage_maps, strict=True):
+            outcome.maps["leakage"] = leakage_map
+    return {index: replace(outcome, band=None) for index, outcome in outcomes.items()}
+
+
+def _stream_together(tasks: list[SliceTask]) -> dict[int, SliceOutcome]:
+    """The outcomes, by slice index, of slices that share their source images.
+
+    The images are read once for as many slices as have room for their matrices.
+    """
+    outcomes: dict[int, SliceOutcome] = {}
+    batch: list[_Accumulator] = []
+    held = None
+    for task in tasks:
+        opened = task.source.open()
+        held = held or HeldImages(opened.images, task.design.volumes)
+        batch.append(_Accumulator(task, opened, held))
+        del opened  # frees its matrices, if the accumulator has replaced them by smaller ones
+        batch_bytes = sum(member.streamed.matrix_bytes for member in batch)
+        if task is tasks[-1] or batch_bytes + task.source.matrix_bytes > MATRIX_BYTES:
+            for index, image in stream_unit([member.streamed for member in batch], task.stored):
+                batch[index].add(image)
+            outcomes |= {member.task.index: member.outcome() for member in batch}
             batch = []
     return outcomes

@@ -19,12 +19,13 @@ class NoiseStore(LineStore):
     def load(
         self, offsets: np.ndarray, n_channels: int, n_samples: int, reuse: Block | None
     ) -> Block:
+        """Synthetic noise as (line, channel, sample), for the lines at `offsets`."""
         # A line's offset seeds it, so the draw does not depend on which worker makes it.
         generator = np.random.default_rng([*self.seed, int(offsets[0])])
-        values, vectors = np.linalg.eigh(self.covariance)
-        mixing = (vectors * np.sqrt(values.clip(0) / 2)).astype(np.complex64)
+        eigenvalues, eigenvectors = np.linalg.eigh(self.covariance)
+        colouring = (eigenvectors * np.sqrt(eigenvalues.clip(0) / 2)).astype(np.complex64)
         white = generator.standard_normal((len(offsets), n_channels, 2 * n_samples), np.float32)
         amplitudes = np.sqrt(self.densities).astype(np.float32)
         polarities = np.isin(offsets, self.reversed_offsets).astype(int)
-        spectrum = mixing @ white.view(np.complex64) * amplitudes[polarities, None]
+        spectrum = colouring @ white.view(np.complex64) * amplitudes[polarities, None]
         return Block.of(np.fft.ifft(spectrum, norm="ortho"))

@@ -52,7 +52,7 @@ class Lines(NamedTuple):
 
     @property
     def transform(self) -> np.ndarray:
-        """(y, row), with orthonormal columns."""
+        """The (y, row) Fourier matrix along the phase axis, with orthonormal columns."""
         waves = np.exp(self.sign * 2j * np.pi * np.outer(self.positions, self.rows))
         return (waves / np.sqrt(len(waves))).astype(np.complex64)
 
@@ -65,7 +65,7 @@ class Lines(NamedTuple):
 
 
 def spread_columns(n_columns: int) -> np.ndarray:
-    """Enough columns for a fit, evenly spaced."""
+    """The indices of enough image columns for a fit, evenly spaced."""
     return np.arange(0, n_columns, -(-n_columns // _MOST_COLUMNS))
 
 
@@ -83,11 +83,8 @@ def fit_ghost(
     that correction would leave.
     """
     _, n_columns, n_channels = lines.values.shape
-    values = lines.values[:, columns].swapaxes(0, 1)
-    values = (values / (np.abs(values).max() or 1)).astype(np.complex64)
-    if unfolding is None:  # ringing would fill the air; but a kernel does not fit filtered lines
-        window = np.cos(np.pi / 2 * lines.rows / _reach(lines.rows))
-        values = values * window[:, None].astype(np.float32)
+    # Ringing would fill the air; but a kernel does not fit filtered lines.
+    values = _scaled_columns(lines, columns, windowed=unfolding is None)
 
     def unfolded(images: np.ndarray) -> np.ndarray:
         return images if unfolding is None else _times(unfolding, images)
@@ -99,10 +96,7 @@ def fit_ghost(
     air, weights = _ghosted_air(_power(image), 4 * _power(unit_ghost))
     if len(weights) < _STRIPS * _LEAST_VOXELS_PER_STRIP:
         return None
-    # Beyond the columns that were seen the polynomials stay level.
-    first, last = columns[air[0][[0, -1]]]
-    x = (2 * np.arange(n_columns).clip(first, last) - first - last) / max(last - first, 1)
-    powers = np.polynomial.legendre.legvander(x, _DEGREE_X).astype(np.float32)
+    powers = _polynomials(n_columns, *columns[air[0][[0, -1]]])
     at_air = powers[columns[air[0]], None]
     slope_ghost = unfolded((ghosting @ (transform.conj().T * lines.positions)).astype("c8") @ image)
     if beyond:
@@ -114,7 +108,7 @@ def fit_ghost(
         slope_ghost[air][..., None] * at_air[..., : _DEGREE_SLOPE + 1] * with_slope,
         mixing * folded_ghost[air][:, None] * (n_channels > 1),
     ]
-    group = np.repeat(np.arange(3), [each.shape[2] for each in effects])
+    group = np.repeat(np.arange(3), [effect.shape[2] for effect in effects])
     table = np.concatenate([*effects, image[air][..., None]], axis=2) * weights[:, None, None]
     terms = _proven_terms(table, group)
     if terms is None:
@@ -123,16 +117,34 @@ def fit_ghost(
     return GhostPhase(powers @ along_x, powers[:, : len(slope)] @ slope, by_channel)
 
 
+def _scaled_columns(lines: Lines, columns: np.ndarray, windowed: bool) -> np.ndarray:
+    """(column, row, channel): some columns with a peak of 1, perhaps tapered along the rows."""
+    values = lines.values[:, columns].swapaxes(0, 1)
+    values = (values / (np.abs(values).max() or 1)).astype(np.complex64)
+    if not windowed:
+        return values
+    window = np.cos(np.pi / 2 * lines.rows / _reach(lines.rows))
+    return values * window[:, None].astype(np.float32)
+
+
+def _polynomials(n_columns: int, first: int, last: int) -> np.ndarray:
+    """(x, degree): Legendre polynomials from column `first` to `last`, and level beyond them."""
+    x = (2 * np.arange(n_columns).clip(first, last) - first - last) / max(last - first, 1)
+    return np.polynomial.legendre.legvander(x, _DEGREE_X).astype(np.float32)
+
+
 def _reach(rows: np.ndarray) -> np.ndarray:
     """For each row, the distance to the first missing one on its side of k-space."""
     return np.where(rows < 0, 1 - rows.min(), 1 + max(rows.max(), 0))
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """(..., out): each (..., out, in) matrix times its (..., in) vector."""
     return (matrices @ vectors[..., None])[..., 0]
 
 
 def _power(images: np.ndarray) -> np.ndarray:
+    """The sum of squared magnitudes over the last axis, the channels."""
     return np.vecdot(images, images).real
 
 
@@ -160,8 +172,8 @@ def _proven_terms(table: np.ndarray, group: np.ndarray) -> np.ndarray | None:
     `table` is (voxel, channel, term + 1): each term's effect on the air, and then the air itself.
     `group` is 0 for terms along x, 1 for those of the slope, and 2 for those of the channels.
     """
-    strips = [each.reshape(-1, len(group) + 1) for each in np.array_split(table, _STRIPS)]
-    products = np.array([(each.conj().T @ each).real for each in strips], float)
+    strips = [strip.reshape(-1, len(group) + 1) for strip in np.array_split(table, _STRIPS)]
+    products = np.array([(strip.conj().T @ strip).real for strip in strips], float)
     total = products.sum(axis=0)
     priors = np.array([_USUAL_PHASE, 2 * _USUAL_PHASE, _USUAL_CHANNEL_PHASE])[group]
     source_power = 4 * total[0, 0]  # a phase of 1 rad gives a ghost of half its source

@@ -23,10 +23,11 @@ class PolarityMerge:
 
     @classmethod
     def of(cls, phase: GhostPhase, phase_axis: Axis) -> "PolarityMerge":
-        """Each polarity alone folds a voxel onto the one half a field of view away.
+        """The step that takes `phase` out of a fully sampled image.
 
-        Turning both by that partner's phase cancels its ghost, and leaves the voxel itself times
-        the cosine of half the difference between their phases, which is divided out.
+        Each polarity alone folds a voxel onto the one half a field of view away. Turning both by
+        that partner's phase cancels its ghost, and leaves the voxel itself times the cosine of half
+        the difference between their phases, which is divided out.
         """
         y = (np.arange(phase_axis.size) - phase_axis.size // 2) / phase_axis.period
         partners = phase.along_x[:, None] + np.outer(phase.slope, _wrapped(y + 0.5))
@@ -35,6 +36,7 @@ class PolarityMerge:
         return cls(by_voxel.ravel().astype(np.complex64), by_channel.astype(np.complex64))
 
     def apply(self, images: np.ndarray) -> np.ndarray:
+        """(volume, voxel, channel) images from (volume, voxel, polarity × channel) ones."""
         merged = np.empty((*images.shape[:2], len(self.by_channel)), np.complex64)
         _merge(np.ascontiguousarray(images), self.by_voxel, self.by_channel, merged)
         return merged
@@ -59,28 +61,31 @@ def unfolding_without_ghost(unfolder: GrappaUnfolder, phase: GhostPhase) -> Unfo
     their ghosts are subtracted. That holds to first order in the slope.
     """
     geometry = unfolder.place.geometry
-    (x, y), factor = geometry.positions, geometry.lattice.rows
+    (x, y), acceleration = geometry.positions, geometry.lattice.rows
     period = geometry.phase_axis.period
-    sources = [_wrapped(y / period + (alias + 0.5) / factor) for alias in range(factor)]
+    sources = [_wrapped(y / period + (alias + 0.5) / acceleration) for alias in range(acceleration)]
     turns = np.exp(0.5j * (phase.along_x[:, None] + phase.by_channel)).astype(np.complex64)
     n_channels = turns.shape[1]
     matrices = np.empty((len(x), len(y), n_channels, 2, n_channels), np.complex64)
     for first in range(0, len(x), _COLUMNS_AT_ONCE):
-        some = slice(first, first + _COLUMNS_AT_ONCE)
-        plain = unfolder.matrices(x[some], y)
+        columns = slice(first, first + _COLUMNS_AT_ONCE)
+        plain = unfolder.matrices(x[columns], y)
         ghosts = np.zeros_like(plain)
         for source in sources:
-            phases = np.outer(0.5j * phase.slope[some] / factor, source).astype(np.complex64)
-            ghosts += phases[..., None, None] * unfolder.matrices(x[some], source * period)
-        change, turn = plain @ ghosts, turns[some, None, None]
-        matrices[some, :, :, 0] = (plain + change) * turn
-        matrices[some, :, :, 1] = (plain - change) * turn.conj()
+            phases = np.outer(0.5j * phase.slope[columns] / acceleration, source).astype(
+                np.complex64
+            )
+            ghosts += phases[..., None, None] * unfolder.matrices(x[columns], source * period)
+        change, turn = plain @ ghosts, turns[columns, None, None]
+        matrices[columns, :, :, 0] = (plain + change) * turn
+        matrices[columns, :, :, 1] = (plain - change) * turn.conj()
     return Unfolding(
         matrices.reshape(-1, n_channels, 2 * n_channels), unfolder.place.sources().ravel()
     )
 
 
 def _wrapped(y: np.ndarray) -> np.ndarray:
+    """Positions in fields of view, wrapped into the range from −0.5 to 0.5."""
     return (y + 0.5) % 1 - 0.5
 
 
@@ -88,6 +93,7 @@ def _wrapped(y: np.ndarray) -> np.ndarray:
 def _merge(
     images: np.ndarray, by_voxel: np.ndarray, by_channel: np.ndarray, merged: np.ndarray
 ) -> None:
+    """Fill `merged` with the result of `PolarityMerge.apply`."""
     count = len(by_channel)
     for volume in range(len(images)):
         for voxel in range(len(by_voxel)):

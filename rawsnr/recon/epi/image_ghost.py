@@ -33,21 +33,21 @@ def without_ghost(
         return images
     # In a cropped image, moving the object out of view would pass for removing its ghost.
     axis = images.phase_axis
-    whole = axis if steps else replace(axis, size=max(axis.size, round(axis.period)))
-    judged = replace(images, phase_axis=whole, split=True)
-    both = one_slice(judged, volume, along_z)
-    halves = np.ascontiguousarray(both.reshape(len(both), 2, -1).swapaxes(0, 1))
+    uncropped = axis if steps else replace(axis, size=max(axis.size, round(axis.period)))
+    judged = replace(images, phase_axis=uncropped, split=True)
+    split_image = one_slice(judged, volume, along_z)
+    by_polarity = np.ascontiguousarray(split_image.reshape(len(split_image), 2, -1).swapaxes(0, 1))
     for step in steps:
-        halves = step.apply(halves)
+        by_polarity = step.apply(by_polarity)
     with np.errstate(all="ignore"):
-        fit = fit_odd_even(*halves.reshape(2, *judged.shape, -1))
+        fit = fit_odd_even(*by_polarity.reshape(2, *judged.shape, -1))
     if fit.gain < _LEAST_GAIN:
         return images
     return replace(images, readout=images.readout.without_ghost(fit.phase))
 
 
 def one_slice(images: FourierImages, volume: int, along_z: np.ndarray | None) -> np.ndarray:
-    """A volume's image; for a slab, the sum of its partitions with the given weights."""
+    """A volume's (voxel, value) image; for a slab, its partitions summed by `along_z`."""
     weights = np.ones(images.frames.spans.shape[2]) if along_z is None else along_z
     parts = zip(weights.astype(np.complex64), images.volumes([volume]), strict=True)
     return reduce(np.add, (weight * image for weight, image in parts))

@@ -22,6 +22,7 @@ def ghost_phase(navigators: np.ndarray, sweeps: np.ndarray, phase: np.ndarray) -
 
 @kernel
 def _compare_polarities(navigators: np.ndarray, sweeps: np.ndarray, mismatch: np.ndarray) -> None:
+    """Fill `mismatch` (x,) with the inner product of the forward and the reversed navigators."""
     for x in range(len(mismatch)):
         total = 0j
         for channel in range(navigators.shape[2]):
@@ -37,6 +38,7 @@ def _compare_polarities(navigators: np.ndarray, sweeps: np.ndarray, mismatch: np
 
 @kernel
 def _share_out(offset: float, slope: float, phase: np.ndarray) -> None:
+    """Turn `phase` (sweep, x) in place by ± half of offset + slope × x, by polarity."""
     for x in range(phase.shape[1]):
         half = (offset + slope * (x - phase.shape[1] // 2)) / 2
         re, im = math.cos(half), math.sin(half)
@@ -46,7 +48,10 @@ def _share_out(offset: float, slope: float, phase: np.ndarray) -> None:
 
 @kernel
 def fit_line(mismatch: np.ndarray) -> tuple[float, float]:
-    """Offset and slope of the phase: first without unwrapping, then by weighted least squares."""
+    """The offset at the centre (rad) and slope (rad per column) of the phase of (x,) values.
+
+    They are found first without unwrapping, then by weighted least squares.
+    """
     count, advance = len(mismatch), 0j
     for index in range(1, count):
         advance += mismatch[index - 1].conjugate() * mismatch[index]

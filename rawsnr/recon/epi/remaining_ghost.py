@@ -19,7 +19,10 @@ Phases = Sequence[GhostPhase | None]  # by slice; None where there is nothing to
 
 
 def remaining_ghosts(series: Series, workers: Workers) -> Phases:
-    """If a few slices show nothing to correct, the others are not read."""
+    """For each slice, the ghost phase that the straight line leaves, or None.
+
+    If a few slices show nothing to correct, the others are not read.
+    """
     slices, mixing = series.slices(workers), series.calibration.mixing
     phases = {z: _fit_slice(slices[z], mixing) for z in _probed(len(slices))}
     if any(phases.values()):
@@ -36,12 +39,18 @@ def contradicts(series: Series, phases: Phases, workers: Workers) -> bool:
 
 
 def _probed(count: int) -> list[int]:
+    """The indices of a few evenly spaced slices among `count`."""
     return sorted({place * count // (_PROBED_SLICES + 1) for place in range(1, _PROBED_SLICES + 1)})
 
 
 def _fit_slice(
     source: Slice, mixing: np.ndarray | None, beyond: GhostPhase | None = None
 ) -> GhostPhase | None:
+    """The ghost phase left in a slice's example volume; None if there is none to correct.
+
+    `mixing` is the matrix to any virtual channels. With `beyond`, the fit is of what that
+    correction would leave.
+    """
     images = source.images
     if isinstance(images, FourierImages) and needs_line(images):
         images = source.open().images

@@ -36,14 +36,17 @@ class FourierImages:
 
     @property
     def n_values(self) -> int:
+        """Values per voxel: the channels, or twice that if the polarities are split."""
         return self.n_channels * (1 + self.split)
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of voxels along the read and the phase axis."""
         return self.readout.axis.size, self.phase_axis.size
 
     @property
     def n_volumes(self) -> int:
+        """The number of volumes that it can give."""
         return len(self.frames.spans)
 
     def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
@@ -51,7 +54,7 @@ class FourierImages:
         transform = FrameTransform(self.reader(), self.phase_axis, self.split)
         _, n_averages, n_partitions, _ = self.frames.spans.shape
         for volume in numbers:
-            factors = self.factors(volume)
+            factors = self.line_factors(volume)
             for partition in range(n_partitions):
                 stop_if_cancelled()
                 image = transform.run((volume, 0, partition), factors)
@@ -64,29 +67,32 @@ class FourierImages:
                 yield image
 
     def require_sound(self, values: np.ndarray, volume: int) -> None:
+        """Raise an error that names the volume if `values` are not finite, or absurdly large."""
         if not np.vdot(values, values).real < _LARGEST_VALUE**2:
             raise RawSnrError(
                 f"{self.name}: volume {volume + 1} holds non-finite (NaN or infinite) or absurd "
                 "samples. The file is damaged; export it again."
             )
 
-    def factors(self, volume: int) -> np.ndarray:
-        """What each line of a volume is multiplied by."""
-        return self.turns(volume) * self.frames.entries["weight"][self.frames.volume(volume)]
+    def line_factors(self, volume: int) -> np.ndarray:
+        """(line,): what each line of a volume is multiplied by, its weight times its phasor."""
+        return (
+            self._line_phasors(volume) * self.frames.entries["weight"][self.frames.volume(volume)]
+        )
 
-    def turns(self, volume: int) -> np.ndarray:
-        """The phases that align a volume's shots, and take out its shift and its drift."""
-        own, shots = self.frames.volume(volume), self.frames.shots
+    def _line_phasors(self, volume: int) -> np.ndarray:
+        """(line,): unit factors that align a volume's shots and take out its shift and drift."""
+        span, shots = self.frames.volume(volume), self.frames.shots
         is_segmented = shots is not None and shots.per_volume > 1
         if not (is_segmented or self.shift or self.drift is not None):
-            return np.ones(own.stop - own.start, np.complex64)
-        angles = 2 * np.pi * self.shift * self.frames.entries["row"][own]
+            return np.ones(span.stop - span.start, np.complex64)
+        angles = 2 * np.pi * self.shift * self.frames.entries["row"][span]
         if shots is not None and is_segmented:
             phase, rate = self.shot_offsets(volume)
-            angles += phase + rate * shots.delay[own]
-        return np.exp(-1j * (angles if self.drift is None else angles + self.drift[own])).astype(
-            np.complex64
-        )
+            angles += phase + rate * shots.delay[span]
+        if self.drift is not None:
+            angles = angles + self.drift[span]
+        return np.exp(-1j * angles).astype(np.complex64)
 
     def shot_offsets(self, volume: int) -> tuple[np.ndarray, np.ndarray]:
         """For each line of a volume, its shot's phase and rate beside those of the other shots."""
@@ -103,14 +109,18 @@ class FourierImages:
     def hybrid(
         self, volume: int = 0, reach: float = np.inf, partitions: Iterable[int] = (0,)
     ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each partition, its rows near the centre, and those lines as (row, x, channel)."""
-        turns, start, found = self.turns(volume), self.frames.volume(volume).start, []
+        """A volume's lines within `reach` rows of the centre, transformed along the readout.
+
+        For each partition it gives the numbers of the rows, and the lines as (row, x, channel).
+        """
+        turns, start = self._line_phasors(volume), self.frames.volume(volume).start
+        by_partition = []
         for partition in partitions:
             places, count = self.frames.places((volume, 0, partition))
-            near = places[:count][np.abs(self.frames.entries["row"][places[:count]]) <= reach]
+            central = places[:count][np.abs(self.frames.entries["row"][places[:count]]) <= reach]
             lines = (
-                self._lines(np.r_[near, places[count:]], len(places) - count, volume)
-                if len(near)
+                self._lines(np.r_[central, places[count:]], len(places) - count, volume)
+                if len(central)
                 else np.zeros((0, self.shape[0], self.n_channels))
             )
             require(
@@ -118,10 +128,10 @@ class FourierImages:
                 f"{self.name}: lines that calibrate it hold non-finite (NaN or infinite) or absurd "
                 "samples. The file is damaged; export it again.",
             )
-            found.append(
-                (self.frames.entries["row"][near], lines * turns[near - start, None, None])
+            by_partition.append(
+                (self.frames.entries["row"][central], lines * turns[central - start, None, None])
             )
-        return found
+        return by_partition
 
     def signs(self, volume: int) -> np.ndarray:
         """For the lines of a volume's first frame: 1 if forward, −1 if reversed."""
@@ -129,7 +139,10 @@ class FourierImages:
         return np.where(sweeps % 2, -1, 1)
 
     def ghost_turn(self, volume: int) -> np.ndarray:
-        """The phase along x that ghost correction gives forward lines, and takes from reversed."""
+        """(x,): the unit factor by which ghost correction multiplies a volume's forward lines.
+
+        Reversed lines get its conjugate.
+        """
         if self.ghosts is not None:
             return self.ghosts[volume] * self.readout.turn
         places, count = self.frames.places((volume, 0, 0))
@@ -138,13 +151,19 @@ class FourierImages:
         return reader.phase[0] / self.readout.phase[0] * self.readout.turn
 
     def _lines(self, places: np.ndarray, n_navigators: int, volume: int) -> np.ndarray:
+        """The lines at `places` in the entries, transformed to (line, x, channel).
+
+        The last `n_navigators` of them only correct the ghost of the others, and are left out.
+        """
         reader, count = self.reader(), len(places) - n_navigators
         reader.read(places, count, volume)
         return np.ascontiguousarray(reader.lines(0, count).swapaxes(0, 1))
 
     def reader(self) -> LineTransform:
+        """A new transform of its lines along the readout, with buffers for one thread."""
         return LineTransform(self.fetch, self.frames, self.readout, self.n_channels, self.ghosts)
 
     def fetch(self, lines: np.ndarray, reuse: Block | None) -> Block:
+        """The raw samples of some entries of its frames, in the memory of `reuse` if it can."""
         shape = self.n_channels, self.readout.n_samples
         return self.store.fetch(lines["offset"], lines["corrected"], shape, reuse)

@@ -27,7 +27,11 @@ class PackedReadout(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """The operator of each sweep, of which the odd ones are reversed."""
+    """The transform along the readout for each sweep, a way of passing through k-space.
+
+    Sweeps with odd numbers are reversed. `centred` holds the rows x ≥ 0 of the matrix, whose
+    conjugates are the rows x < 0, and `phase` multiplies the result.
+    """
 
     axis: Axis
     sign: int
@@ -40,12 +44,18 @@ class Readout:
     turn: np.ndarray | complex = 1  # the part of the forward sweeps' phase that corrects the ghost
 
     def shifted(self, offset_mm: float) -> "Readout":
-        """For an off-centre field of view, which the scanner demodulates at a fixed frequency."""
+        """The transform for a field of view that is off centre by `offset_mm`.
+
+        The scanner demodulates at a fixed frequency, which is wrong for samples on the ramps.
+        """
         usable = self.lag.any() and abs(offset_mm) < 1e4
         return replace(self, offset_mm=offset_mm) if usable else self
 
     def without_ghost(self, mismatch: np.ndarray) -> "Readout":
-        """With half of the reversed lines' extra phase, along x, given to each polarity."""
+        """The transform that also removes `mismatch` (x,), the reversed lines' extra phase.
+
+        Each polarity is turned by half of it.
+        """
         signs = 1 - 2 * (np.arange(len(self.phase)) % 2)
         return replace(
             self,
@@ -55,6 +65,7 @@ class Readout:
 
     @property
     def modulation(self) -> np.ndarray:
+        """(sweep, sample): unit factors that correct ramp samples for the off-centre shift."""
         return np.exp(-self.sign * 2j * np.pi * self.lag * self.offset_mm / self.axis.voxel_mm)
 
     def matrix(self) -> np.ndarray:
@@ -71,22 +82,27 @@ class Readout:
 
     @cached_property
     def packed(self) -> PackedReadout:
-        count, modulation = self.centred.shape[2], self.modulation
+        """The operator in the form that the compiled kernel takes."""
+        n_samples, modulation = self.centred.shape[2], self.modulation
         folded = np.allclose(
             self.centred, self.centred[..., ::-1].conj(), atol=1e-9
         ) and np.allclose(modulation, modulation[:, ::-1].conj())
-        used = (count + 1) // 2 if folded else count
-        terms = self.centred[..., :used].copy()
-        if folded and count % 2:
+        n_kept = (n_samples + 1) // 2 if folded else n_samples
+        terms = self.centred[..., :n_kept].copy()
+        if folded and n_samples % 2:
             terms[..., -1] /= 2  # the middle sample is its own partner
         waves = np.stack([terms.real, terms.imag], axis=1).astype(np.float32, order="C")
-        turns = modulation[:, :used].astype(np.complex64, order="C")
+        turns = modulation[:, :n_kept].astype(np.complex64, order="C")
         return PackedReadout(
-            self.first, count, bool(folded), bool(np.any(turns != 1)), turns, waves
+            self.first, n_samples, bool(folded), bool(np.any(turns != 1)), turns, waves
         )
 
 
 def build_readout(sweeps: Sweeps, sign: int) -> Readout:
+    """The transform from samples to image columns, with `sign` in its exponent.
+
+    Evenly spaced samples get a Fourier sum, and others a least-squares fit.
+    """
     axis, k = sweeps.axis, sweeps.k
     if sweeps.is_even:
         middle, x = k.mean(axis=1, keepdims=True), np.arange(axis.size // 2 + 1)
@@ -95,7 +111,8 @@ def build_readout(sweeps: Sweeps, sign: int) -> Readout:
         phase = np.exp(sign * 2j * np.pi * middle * (np.arange(axis.size) - axis.size // 2))
     else:
         inverses = [
-            _invert(*each, axis.size // 2, sign) for each in zip(k, sweeps.width, strict=True)
+            _invert(sweep_k, widths, axis.size // 2, sign)
+            for sweep_k, widths in zip(k, sweeps.width, strict=True)
         ]
         centred = np.array(inverses) * np.sqrt(axis.period)
         phase = np.ones((len(k), axis.size), complex)
@@ -103,9 +120,10 @@ def build_readout(sweeps: Sweeps, sign: int) -> Readout:
 
 
 def _invert(k: np.ndarray, step: np.ndarray, reach: int, sign: int) -> np.ndarray:
-    """Least squares with each sample weighted by the k-space that it covers; rows x ≥ 0.
+    """The (x, sample) matrix for 0 ≤ x ≤ `reach` that fits an image row to samples at `k`.
 
-    Unlike interpolation, this is exact for the image grid and leaves the noise even across it.
+    Each sample is weighted by `step`, the k-space that it covers. Unlike interpolation, this is
+    exact for the image grid and leaves the noise even across it.
     """
     encoding = np.exp(-sign * 2j * np.pi * np.outer(k, np.arange(-reach, reach + 1)))
     weighted = encoding.conj().T * step

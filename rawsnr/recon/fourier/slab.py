@@ -15,16 +15,15 @@ _CHUNK_VALUES = 2**22
 
 @dataclass(frozen=True, eq=False)
 class StagedImages:
+    """The images of the slice at `index` of a slab, in a scratch file."""
+
     scratch: Scratch  # (volume, partition or slice, voxel × channel)
     index: int
     shape: tuple[int, int]
     n_values: int
 
-    @property
-    def n_volumes(self) -> int:
-        return self.scratch.shape[0]
-
     def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
+        """The given volumes as (voxel, channel) images."""
         for volume in numbers:
             stop_if_cancelled()
             yield self.scratch.read((volume, self.index)).reshape(-1, self.n_values)
@@ -41,12 +40,13 @@ def stage_slab(slab: FourierImages, transform: np.ndarray, workers: Workers) -> 
 
 
 def _stage(slab: FourierImages, transform: np.ndarray, scratch: Scratch, volume: int) -> None:
+    """Write one volume's partitions to `scratch`, then replace them by its slices, in chunks."""
     n_partitions, n_values = transform.shape[1], scratch.shape[2]
     for partition, image in enumerate(slab.volumes([volume])):
         scratch.write((volume, partition), image)
-    step = _CHUNK_VALUES // scratch.shape[1]
-    for first in range(0, n_values, step):
-        size = (min(step, n_values - first),)
+    chunk_size = _CHUNK_VALUES // scratch.shape[1]
+    for first in range(0, n_values, chunk_size):
+        size = (min(chunk_size, n_values - first),)
         pieces = np.stack([scratch.read((volume, p, first), size) for p in range(n_partitions)])
         for index, piece in enumerate(transform @ pieces):
             scratch.write((volume, index, first), piece)

@@ -40,7 +40,10 @@ class LineTransform:
         self._alone_range: tuple[int, int] | None = None
 
     def read(self, places: np.ndarray, n_image_lines: int, volume: int) -> np.ndarray:
-        """The entries at some places. Any that follow the image lines are their navigators."""
+        """Load the lines at `places` in the entries, set their ghost correction.
+
+        Any lines after the first `n_image_lines` are navigators.
+        """
         lines = self.frames.entries.take(places)
         self._block = block = self._fetch(lines, self._block)
         self._source = block.buffer, block.starts, block.stride, self.n_channels
@@ -55,7 +58,7 @@ class LineTransform:
         return lines
 
     def lines(self, first: int, stop: int) -> np.ndarray:
-        """Each by itself, as (x, line, channel). Valid until the next call."""
+        """The loaded lines `first` to `stop`, as (x, line, channel). Valid until the next call."""
         if (first, stop) != self._alone_range:
             pairs = np.column_stack([np.arange(first, stop), np.full(stop - first, -1)])
             hybrid = aligned((self.readout.axis.size, 2, len(pairs), self.width))
@@ -66,6 +69,11 @@ class LineTransform:
         return hybrid.view(np.complex64)[:, 0, :, : self.n_channels]
 
     def fill(self, factors: np.ndarray, pairs: np.ndarray, hybrid: np.ndarray) -> None:
+        """Transform the loaded lines, times their (line,) `factors`, into `hybrid`.
+
+        `pairs` is (pair, 2), the lines at ±k, and `hybrid` is (x, sum and difference, pair,
+        channel).
+        """
         transform_readout(
             self._source,
             self._packed,
@@ -79,7 +87,7 @@ class LineTransform:
 
 
 class FrameTransform:
-    """Holds the buffers, and the phase encodings of the latest sets of rows."""
+    """Turns frames into images. It keeps its buffers, and the latest phase encodings."""
 
     def __init__(self, reader: LineTransform, axis: Axis, split: bool) -> None:
         self._reader, self._axis, self._split = reader, axis, split
@@ -87,6 +95,10 @@ class FrameTransform:
         self._buffer = np.empty(0, np.float32)
 
     def run(self, cell: tuple[int, int, int], factors: np.ndarray) -> np.ndarray:
+        """The (voxel, value) image of the frame at `cell`: (volume, average, partition).
+
+        `factors` multiply the lines of that whole volume. The image is valid until the next call.
+        """
         frames = self._reader.frames
         places, count = frames.places(cell)
         lines = self._reader.read(places, count, cell[0])[:count]
@@ -101,9 +113,10 @@ class FrameTransform:
         return image.view(np.complex64).reshape(prod(image.shape[:2]), -1)
 
     def _prepare(self, lines: np.ndarray) -> list[_Part]:
+        """For a frame with these entries: each polarity's phase encoding, with its buffers."""
         readout, width = self._reader.readout, self._reader.width
         encodings = phase_encodings(self._axis, readout.sign, lines, self._split)
-        hybrids = [(readout.axis.size, 2, len(each.pairs), width) for each in encodings]
+        hybrids = [(readout.axis.size, 2, len(encoding.pairs), width) for encoding in encodings]
         image = readout.axis.size, self._axis.size, len(encodings), 2 * self._reader.n_channels
         # A whole image column overwrites only columns of the hybrid that are done with. Sharing
         # their memory saves a trip through the cache.
