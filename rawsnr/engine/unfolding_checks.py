@@ -16,7 +16,11 @@ _HIGH_G, _HIGH_LEAKAGE = 3.0, 0.1  # medians in the object
 
 
 def check_unfolding(study: Study, analysis: Analysis, inside: np.ndarray) -> None:
-    """From the maps within `inside`, or from a sample of slices if the command makes none."""
+    """Warn if a raw run's median g-factor or leakage between slices is high.
+
+    They are taken from the maps within the object mask `inside` (read, phase, slice), or from a
+    sample of slices if the command makes no such maps.
+    """
     run, raw, series = analysis.run, analysis.raw, analysis.run.series
     record = series.calibration.summary.get("unfolding")
     if record is None or not inside.any():
@@ -24,7 +28,7 @@ def check_unfolding(study: Study, analysis: Analysis, inside: np.ndarray) -> Non
     is_donor = series.calibration.source == series.name  # runs that share kernels need one warning
     g, g_place = record.get("sampled_g", 1.0) if is_donor else 1.0, "in a sample of slices"
     if "gfactor" in raw:
-        g, g_place = _median(raw["gfactor"][inside]), "in the object"
+        g, g_place = _finite_median(raw["gfactor"][inside]), "in the object"
     if is_donor and g > _HIGH_G:
         study.warnings.add(
             WarningKind.UNFOLDING,
@@ -32,37 +36,43 @@ def check_unfolding(study: Study, analysis: Analysis, inside: np.ndarray) -> Non
             f"costs {1 - 1 / g:.0%} of the SNR. Less acceleration, or a better reference, would "
             "lower it.",
         )
-    leaked, place = 0.0, "in the middle group"
+    median_leakage, leakage_place = 0.0, "in the middle group"
     if "leakage" in raw:
-        leaked, place = _median(raw["leakage"][inside]), "in the object"
+        median_leakage, leakage_place = _finite_median(raw["leakage"][inside]), "in the object"
     elif is_donor and series.plan.bands > 1 and not series.is_combined:
-        leaked = _sampled_leakage(series, int(run.design.volumes[0]), study.options.workers)
-    if leaked > _HIGH_LEAKAGE:
+        median_leakage = _sampled_leakage(series, int(run.design.volumes[0]), study.options.workers)
+    if median_leakage > _HIGH_LEAKAGE:
         study.warnings.add(
             WarningKind.SLICE_LEAKAGE,
-            f"{run.name}: its leakage is high, with a median of {leaked:.0%} {place}. That share "
+            f"{run.name}: its leakage is high, with a median of {median_leakage:.0%} "
+            f"{leakage_place}. That share "
             "of a change in one voxel shows in the other slices of its group, where it can pass "
             "for activation. Fewer bands would lower it.",
         )
 
 
-def _median(values: np.ndarray) -> float:
+def _finite_median(values: np.ndarray) -> float:
+    """The median of the finite values, or 0 if there are none."""
     finite = values[np.isfinite(values)]
     return float(np.median(finite)) if len(finite) else 0.0
 
 
 def _sampled_leakage(series: Series, volume: int, workers: Workers) -> float:
-    """The median in the object, for the root sum of squares of one volume of the middle group."""
+    """The median leakage in the object, in one `volume` of the middle multiband group.
+
+    Leakage is the share of a change in one voxel that shows in the group's other slices, here for a
+    root-sum-of-squares combine.
+    """
     slices, bands = series.slices(workers), []
     units = units_of(slices)
     group = [slices[z] for z in units[len(units) // 2]]
-    for source in (each.open() for each in group):
+    for source in (member.open() for member in group):
         signal = next(source.volumes([volume])).copy()
-        step = next(each for each in source.steps if isinstance(each, Unfolding))
+        unfolding = next(step for step in source.steps if isinstance(step, Unfolding))
         level = np.linalg.norm(signal, axis=1)
         direction = signal.conj() / level[:, None].clip(1e-30)
-        rows = (direction[:, None] @ step.matrices)[:, 0]
+        rows = (direction[:, None] @ unfolding.matrices)[:, 0]
         assert source.unfolder is not None
         bands.append(Band(source.unfolder.place, signal, rows, level))
-    masks = in_object([each.level for each in bands])
-    return _median(np.array(leakage(bands, group[0].acquired_rows))[np.array(masks)])
+    masks = in_object([band.level for band in bands])
+    return _finite_median(np.array(leakage(bands, group[0].acquired_rows))[np.array(masks)])

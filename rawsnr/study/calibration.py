@@ -18,58 +18,83 @@ from rawsnr.warning import WarningKind, WarningLog
 
 
 def calibrated(runs: list[Run], options: Options, warnings: WarningLog) -> list[Run]:
-    """Separate kernels would give each run its own κ, so alike runs take the brightest's."""
+    """The raw runs, each with its frequency over time and, if it needs one, its calibration.
+
+    A calibration (kernels, virtual channels) is fitted on a donor: the --calibration scan, or else
+    the brightest run of the same protocol. Separate kernels would give each run its own κ.
+    """
     runs = [_with_frequency(run, options, warnings) for run in runs]
     folded = [run for run in runs if run.series.plan.is_folded]
-    for flag, is_given in (
-        ("calibration", options.calibration is not None and not options.virtual_channels),
-        ("regularization", options.regularization is not None),
-        ("unfold", options.unfold != "grappa"),
-    ):
-        require(folded or not is_given, f"{runs[0].name} is not accelerated. Leave out --{flag}.")
-    needy = runs if options.virtual_channels else folded
-    if options.calibration is not None:
-        donors = _given_donors(options.calibration, options, warnings)
-    else:
-        donors = [
-            run.series
-            for run in (sorted(needy, key=lambda run: -run.brightness) if len(needy) > 1 else needy)
-        ]
-    found: dict[Series, Calibration] = {}
-    shared = []
+    if not folded:
+        _require_no_unfolding_options(runs[0].name, options)
+    to_calibrate = runs if options.virtual_channels else folded
+    donors = _donors(to_calibrate, options, warnings)
+    calibration_by_donor: dict[Series, Calibration] = {}
+    calibrated_runs = []
     for run in runs:
-        if run in needy:
-            series = run.series
-            wanted = series if options.calibration is None else _before_split(series)
-            donor = next((each for each in donors if each.can_calibrate(wanted)), series)
-            require(
-                donor in donors,
-                f"{described(options.calibration)} cannot calibrate {run.name}: they differ in "
-                "grid, acceleration or channels. Give a run of the same protocol.",
-            )
-            if donor not in found:
-                found[donor] = calibrate(_with_noise_of(donor, series), options.workers, warnings)
-            run = replace(run, source=replace(series, calibration=found[donor]))
-        shared.append(run)
+        if run in to_calibrate:
+            donor = _donor_for(run.series, donors, options)
+            if donor not in calibration_by_donor:
+                with_run_noise = _with_noise_of(donor, run.series)
+                calibration_by_donor[donor] = calibrate(with_run_noise, options.workers, warnings)
+            run = replace(run, source=replace(run.series, calibration=calibration_by_donor[donor]))
+        calibrated_runs.append(run)
     if any(run.series.plan.bands > 1 for run in runs):
         warnings.add(
             WarningKind.MULTIBAND_UNPROVEN,
             "Multiband reconstruction has been checked in simulation only. Compare the images "
             "with the scanner's once.",
         )
-    return shared
+    return calibrated_runs
+
+
+def _require_no_unfolding_options(name: str, options: Options) -> None:
+    """Refuse the options of parallel imaging for the run `name`, which is not accelerated."""
+    for flag, is_given in (
+        ("calibration", options.calibration is not None and not options.virtual_channels),
+        ("regularization", options.regularization is not None),
+        ("unfold", options.unfold != "grappa"),
+    ):
+        require(not is_given, f"{name} is not accelerated. Leave out --{flag}.")
+
+
+def _donors(runs: list[Run], options: Options, warnings: WarningLog) -> list[Series]:
+    """The series to fit calibrations on: those of --calibration, or `runs`, brightest first."""
+    if options.calibration is not None:
+        return _calibration_series(options.calibration, options, warnings)
+    if len(runs) > 1:  # a brightness costs the reading of a volume
+        runs = sorted(runs, key=lambda run: -run.brightness)
+    return [run.series for run in runs]
+
+
+def _donor_for(series: Series, donors: list[Series], options: Options) -> Series:
+    """The first of `donors` that can calibrate `series`. Refuses if there is none."""
+    wanted = series if options.calibration is None else _before_split(series)
+    donor = next((candidate for candidate in donors if candidate.can_calibrate(wanted)), series)
+    require(
+        donor in donors,
+        f"{described(options.calibration)} cannot calibrate {series.name}: they differ in "
+        "grid, acceleration or channels. Give a run of the same protocol.",
+    )
+    return donor
 
 
 def _before_split(series: Series) -> Series:
-    """Under the name that it has in a calibration run, whose contrasts stay together."""
+    """`series` without the "_set-N" that splitting its contrasts added to its name.
+
+    A calibration scan's contrasts are not split, so this is the name to match there.
+    """
     if series.scan.header.contrasts_in_turn == 1:
         return series
     suffix = re.sub(r"_set-\d+", "", series.plan.suffix)
     return replace(series, plan=replace(series.plan, suffix=suffix))
 
 
-def _given_donors(source: Source, options: Options, warnings: WarningLog) -> list[Series]:
-    """With the noise that the run would take itself, so that its kernel is the same."""
+def _calibration_series(source: Source, options: Options, warnings: WarningLog) -> list[Series]:
+    """Open the --calibration scan, and return its series.
+
+    They get the noise that the scan would take as a run, so that its kernels are the same.
+    """
     scan = options.open_calibration(source)
     opened = open_series(scan, replace(options, discard=None), warnings, split_contrasts=False)
     noise = (
@@ -78,14 +103,15 @@ def _given_donors(source: Source, options: Options, warnings: WarningLog) -> lis
         else own_noise(opened.scan, opened.no_rf_lines, False, WarningLog())
     )
     return [
-        replace(each, counted=opened.membership(each.plan).counted(each.n_volumes))
-        for each in with_noise(
+        replace(series, counted=opened.membership(series.plan).counted(series.n_volumes))
+        for series in with_noise(
             opened.scan, opened.plans, noise.model if noise else None, WarningLog()
         )
     ]
 
 
 def _with_noise_of(donor: Series, series: Series) -> Series:
+    """`donor` with the reconstruction choices of `series`, and its noise if the donor has none."""
     if donor.covariance is not None or series.density is None:
         return replace(donor, choices=series.choices)
     density = np.resize(series.density, donor.plan.sweeps.n_samples)
@@ -93,6 +119,11 @@ def _with_noise_of(donor: Series, series: Series) -> Series:
 
 
 def _with_frequency(run: Run, options: Options, warnings: WarningLog) -> Run:
+    """An EPI run with `frequency_hz` (volume,), its drift from the first volume that counts.
+
+    Three slices are followed. With --correct-frequency all are, and the series keeps their drifts
+    for the correction. A run that is not EPI is returned as it is.
+    """
     series, plan = run.series, run.series.plan
     if not plan.is_epi:
         require(

@@ -29,6 +29,7 @@ _SUFFIX = r"(\.(nii|hdr|img|mgh|mgz|mnc|par|rec)|(\+(orig|acpc|tlrc))?\.(head|br
 
 
 def name_of(mask: FileOrArray) -> str:
+    """The region name that a mask gets if the user gives it none."""
     if isinstance(mask, np.ndarray):
         return "mask"
     return re.sub(_SUFFIX, "", Path(mask).name, flags=re.IGNORECASE)
@@ -46,27 +47,31 @@ class Opening:
 
     @property
     def facts(self) -> Facts:
+        """What the user stated with --assume, parsed."""
         return Facts.parse(self.assume)
 
     def open(self, source: Source) -> Scan:
-        """A run, with all that the user has stated."""
+        """Read a raw run, and give it all the facts that the user stated."""
         return with_facts(self.read(source), self.facts)
 
     def read(self, source: Source) -> Scan:
-        """A run with its sequence, before it is given the other facts."""
+        """Read a raw run with its Pulseq sequence, but without the other stated facts."""
         signs = self.facts.pulseq_signs
         if isinstance(source, Scan):
             return source
         return with_own_sequence(read_headers(source, self.measurement), self.seq, signs=signs)
 
     def open_calibration(self, source: Source) -> Scan:
-        """It is encoded as the runs are, but its times and flip angle may be its own."""
+        """Read the --calibration scan: encoded like the runs, with its own times and flip angle."""
         facts = self.facts
         shared = Facts(fov_shift=facts.fov_shift, pulseq_signs=facts.pulseq_signs)
         return with_facts(self.read(source), shared)
 
     def open_aside(self, source: Source, unencoded: bool = False) -> Scan:
-        """A scan that serves the run: --measurement is not meant for it, and --seq need not be."""
+        """Read a scan that serves the run, such as its noise or its ghost reference.
+
+        --measurement does not apply to it, and --seq need not be meant for it.
+        """
         if isinstance(source, Scan):
             return source
         signs = self.facts.pulseq_signs
@@ -170,10 +175,19 @@ class Options(Combining):
 
 
 def recorded(settings: Any) -> dict[str, Any]:
-    """The keywords of a command's settings, as `summary.json` holds them."""
-    names = [f.name for f in fields(settings) if f.kw_only and f.name not in vars(Running())]
+    """A command's keyword options by name, as summary.json holds them.
+
+    Those that only say how to run it, such as --jobs, are left out.
+    """
+    names = [
+        option.name
+        for option in fields(settings)
+        if option.kw_only and option.name not in vars(Running())
+    ]
     values = {name.rstrip("_"): described(getattr(settings, name)) for name in names}
-    return values | ({"discard": settings.discard or 0} if "discard" in values else {})
+    if "discard" in values:
+        values["discard"] = settings.discard or 0
+    return values
 
 
 def listed(value: Any) -> list[Any]:

@@ -97,49 +97,53 @@ def linked(images: list[Image], warnings: WarningLog) -> list[Image]:
     one and a run, have opposite polarity. Each run gets the most suitable usable one as its
     `B0FieldSource`. Runs and field maps that stay unlinked are warned of.
     """
-    images = [
-        replace(
-            image,
-            fields={key: value for key, value in image.fields.items() if key not in _LINK_FIELDS},
-        )
-        for image in sorted(images, key=lambda image: image.name)
-    ]
-    maps_by_identifier: dict[str, list[Image]] = {}
-    for image in images:
-        if image.is_field_map:
-            maps_by_identifier.setdefault(_identifier(image), []).append(image)
+    images = [_without_links(image) for image in sorted(images, key=lambda image: image.name)]
     runs = [image for image in images if not image.is_field_map]
     bolds = [run for run in runs if run.name.endswith("_bold") and run.entity("part") != "phase"]
+    estimates: dict[str, list[Image]] = {}  # the field maps of each identifier
+    for image in images:
+        if image.is_field_map:
+            estimates.setdefault(_identifier(image), []).append(image)
     usable = {
-        identifier: maps
-        for identifier, maps in maps_by_identifier.items()
+        identifier: maps[0]
+        for identifier, maps in estimates.items()
         if any(maps[0].opposes(other) for other in maps + bolds)
     }
     for run in runs:
         if usable and run.phase_direction is not None:
-            run.fields["B0FieldSource"] = max(
-                usable, key=lambda key: _suitability(usable[key][0], run)
-            )
+            best = max(usable, key=lambda identifier: _suitability(usable[identifier], run))
+            run.fields["B0FieldSource"] = best
     field_maps = []
-    for identifier, maps in maps_by_identifier.items():
+    for identifier, maps in estimates.items():
         corrected_runs = [run for run in runs if run.fields.get("B0FieldSource") == identifier]
         field_maps += _link_field_maps(identifier, maps, corrected_runs, bolds)
-        if bolds and identifier not in usable:
-            warnings.add(
-                WarningKind.BIDS,
-                f"{Path(maps[0].name).name} corrects no run yet, since no run or field map of its "
-                "session is known to have the opposite phase encoding. Export one, or state the "
-                "polarity with --assume phase_encoding=j (or j-).",
-            )
-    if maps_by_identifier and (
-        unknown := [Path(run.name).name for run in bolds if run.phase_direction is None]
-    ):
+    if estimates and bolds:
+        unusable = [maps[0] for identifier, maps in estimates.items() if identifier not in usable]
+        _warn_of_unlinked(unusable, bolds, warnings)
+    return runs + field_maps
+
+
+def _without_links(image: Image) -> Image:
+    """A copy of `image` without `B0FieldIdentifier` and `B0FieldSource`."""
+    fields = {key: value for key, value in image.fields.items() if key not in _LINK_FIELDS}
+    return replace(image, fields=fields)
+
+
+def _warn_of_unlinked(unusable: list[Image], bolds: list[Image], warnings: WarningLog) -> None:
+    """Warn of the `unusable` field maps, and of the `bolds` that no field map can correct."""
+    for field_map in unusable:
+        warnings.add(
+            WarningKind.BIDS,
+            f"{Path(field_map.name).name} corrects no run yet, since no run or field map of its "
+            "session is known to have the opposite phase encoding. Export one, or state the "
+            "polarity with --assume phase_encoding=j (or j-).",
+        )
+    if unknown := [Path(run.name).name for run in bolds if run.phase_direction is None]:
         warnings.add(
             WarningKind.BIDS,
             f"No field map corrects {', '.join(unknown)}, for want of PhaseEncodingDirection or "
             "TotalReadoutTime. Export again with --assume phase_encoding=j (or j-).",
         )
-    return runs + field_maps
 
 
 def _identifier(field_map: Image) -> str:

@@ -10,6 +10,7 @@ from rawsnr.recon.calibration.reference_scans import in_plane_references, single
 from rawsnr.recon.epi.image_ghost import without_ghost
 from rawsnr.recon.series import Series
 from rawsnr.recon.unfold.bands import Bands, Claims, agrees, find_bands
+from rawsnr.recon.unfold.references import Reference
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.facts import USER
 from rawsnr.warning import WarningKind, WarningLog
@@ -19,31 +20,35 @@ _SAMPLES = "the samples"
 
 
 def bands_of(series: Series, warnings: WarningLog) -> Bands | None:
-    """None unless it is multiband."""
+    """Which slices a multiband series excites together, and their shift; None if it is not one.
+
+    They are found by matching its central lines to those of its single-band reference. A header or
+    counters that say otherwise are warned of.
+    """
     plan = series.plan
     if plan.single_band is None:
         return None
-    step = plan.lattice.rows
-    for frames in (each.frames for each in plan.excitations if plan.is_epi):
+    row_step = plan.lattice.rows
+    for frames in (excitation.frames for excitation in plan.excitations if plan.is_epi):
         require(
             np.all(np.diff(frames.entries["sweep"][slice(*frames.spans[0, 0, 0])] % 2)),
             f"{series.name} is multiband EPI in several shots, which rawsnr cannot separate.",
         )
-    reach = _CENTRAL_ROWS * step
-    singles = [
-        without_ghost(each, 0).hybrid(0, reach)[0]
-        for each in single_band(series, None).fourier.unfiltered_images
+    reach = _CENTRAL_ROWS * row_step
+    single_band_lines = [
+        without_ghost(images, 0).hybrid(0, reach)[0]
+        for images in single_band(series, None).fourier.unfiltered_images
     ]
     collapsed = [
-        replace(each, ghost_known=each.ghosts is not None)
-        for each in series.fourier.unfiltered_images
+        replace(images, ghost_known=images.ghosts is not None)
+        for images in series.fourier.unfiltered_images
     ]
-    collapsed = [without_ghost(each, plan.example) for each in collapsed]
+    collapsed = [without_ghost(images, plan.example) for images in collapsed]
     in_plane = [
-        (rows, lines[0]) for rows, lines in (each.lines() for each in in_plane_references(series))
+        (rows, lines[0]) for rows, lines in map(Reference.lines, in_plane_references(series))
     ]
-    central = [each.hybrid(plan.example, reach)[0] for each in collapsed]
-    bands = find_bands(series.name, central, singles, in_plane, _claims(series), step)
+    central = [images.hybrid(plan.example, reach)[0] for images in collapsed]
+    bands = find_bands(series.name, central, single_band_lines, in_plane, _claims(series), row_step)
     _compare_with_claims(series, bands, warnings)
     return bands
 
@@ -66,23 +71,27 @@ def layout_notes(series: Series, bands: Bands) -> tuple[Assumption, ...]:
 
 
 def _claims(series: Series) -> Claims:
+    """What the file states: each group's first slice by its counter, and the header's shift."""
     plan = series.plan
     assert plan.single_band is not None
-    place_of = {each.counter: z for z, each in enumerate(plan.single_band.excitations)}
-    slices = [place_of.get(each.counter) for each in plan.excitations]
+    place_of = {excitation.counter: z for z, excitation in enumerate(plan.single_band.excitations)}
+    slices = [place_of.get(excitation.counter) for excitation in plan.excitations]
     return Claims(slices, series.scan.header.fov_shift, most_slide(series.grid))
 
 
 def _follows_counters(series: Series, bands: Bands) -> bool:
+    """Whether the groups that were found start at the slices that the counters name."""
     return _claims(series).groups() == [group[0] for group in bands.groups]
 
 
 def _follows_header(series: Series, bands: Bands) -> bool:
+    """Whether the header states a shift between bands, and it agrees with the one found."""
     stated = series.scan.header.fov_shift
     return stated is not None and agrees(bands.shift, stated, series.plan.lattice.rows)
 
 
 def _compare_with_claims(series: Series, bands: Bands, warnings: WarningLog) -> None:
+    """Warn where `bands` contradict the file or are uncertain; refuse a wrong stated shift."""
     plan, header, facts = series.plan, series.scan.header, series.scan.facts
     apart = f"{abs(bands.shift)} of the field of view apart"
     is_overruled = header.fov_shift and not _follows_header(series, bands)

@@ -1,7 +1,6 @@
 """Find what a series' steps need: its bands, virtual channels, regularisation and kernels."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +12,7 @@ from rawsnr.recon.calibration.compression import compress
 from rawsnr.recon.calibration.reference_motion import warn_of_motion
 from rawsnr.recon.calibration.reference_scans import in_plane_references, single_band
 from rawsnr.recon.calibration.regularisation import check_fit, regularise, spread
+from rawsnr.recon.fourier.images import FourierImages
 from rawsnr.recon.series import Calibration, Series
 from rawsnr.recon.unfold.bands import Bands
 from rawsnr.recon.unfold.group import Group, fit_group
@@ -20,6 +20,7 @@ from rawsnr.recon.unfold.references import Reference
 from rawsnr.recon.unfold.unfolders import SenseUnfolder, Unfolder
 from rawsnr.runtime.parallel import Workers
 from rawsnr.sampling.references import is_interleaved
+from rawsnr.scan.assumption import Assumption
 from rawsnr.warning import WarningKind, WarningLog
 
 _LEAST_REFERENCE_CONTRAST = 2.0
@@ -31,87 +32,128 @@ _SENSE_REGULARIZATION = 1e-5  # more would shrink the signal where g is high
 def calibrate(
     series: Series, workers: Workers, warnings: WarningLog, bands: Bands | None = None
 ) -> Calibration:
-    """`bands` are those of the scan whose single-band reference this series is."""
-    plan, choices = series.plan, series.choices
-    own_bands = bands_of(series, warnings)
-    references = in_plane_references(series, own_bands or bands)
-    singles = single_band(series, own_bands).fourier.unfiltered_images if own_bands else []
+    """Fit what a series needs before it is streamed: bands, virtual channels and unfolders.
+
+    There is one unfolder for each slice, and none if the series is not folded. `bands` is given
+    only when the series is itself the single-band reference of a scan with those bands.
+    """
+    plan = series.plan
+    series_bands = bands_of(series, warnings)
+    references = in_plane_references(series, series_bands or bands)
+    singles = single_band(series, series_bands).fourier.unfiltered_images if series_bands else []
     _require_signal(series, references)
     mixing, summary = _virtual_channels(
-        series, references or [Reference(each, reach=_CENTRAL_ROWS) for each in singles]
+        series, references or [Reference(images, reach=_CENTRAL_ROWS) for images in singles]
     )
-    summary |= {"multiband_fit": own_bands.summary()} if own_bands else {}
-    notes = layout_notes(series, own_bands) if own_bands else ()
-    found = Calibration(series.name, mixing, (), own_bands, summary, notes)
+    notes: tuple[Assumption, ...] = ()
+    if series_bands:
+        summary["multiband_fit"] = series_bands.summary()
+        notes = layout_notes(series, series_bands)
     if not plan.is_folded:
-        return found
+        return Calibration(series.name, mixing, (), series_bands, summary, notes)
     if bands is None:
-        warn_of_motion(series, references, own_bands, warnings)
+        warn_of_motion(series, references, series_bands, warnings)
+    groups = _groups(series, series_bands, references, singles, mixing)
+    unfolders, summary["unfolding"] = _fit_unfolders(
+        series, series_bands, groups, workers, warnings
+    )
+    _warn_of_fold_over(series, unfolders, warnings)
+    return Calibration(series.name, mixing, unfolders, series_bands, summary, notes)
+
+
+def _slices_by_group(series: Series, bands: Bands | None) -> Sequence[Sequence[int]]:
+    """For each excitation, the slices that it holds: several in multiband, else only itself."""
+    return bands.groups if bands else [(index,) for index in range(len(series.plan.excitations))]
+
+
+def _groups(
+    series: Series,
+    bands: Bands | None,
+    references: list[Reference],
+    singles: Sequence[FourierImages],
+    mixing: np.ndarray | None,
+) -> list[Group]:
+    """For each excitation, all that its unfolders are fitted from.
+
+    `references` (in-plane) and `singles` (single-band) are by slice, and either may be empty.
+    `mixing` (virtual, channel) makes the virtual channels, if there are any.
+    """
     matrix = np.eye(series.scan.n_channels) if mixing is None else mixing
     whitener = np.eye(len(matrix))
     if series.covariance is not None:
         whitener = whitening_matrix(matrix @ series.covariance @ matrix.conj().T) / np.sqrt(2)
-    members = (
-        own_bands.groups if own_bands else [(index,) for index in range(len(plan.excitations))]
-    )
-    groups = [
+    slices_by_group = _slices_by_group(series, bands)
+    return [
         Group(
             series.fourier.geometry,
             images,
-            plan.example,
-            [own_bands.of_band(band) if own_bands else 0.0 for band in range(len(own))],
-            [references[z] for z in own if references],
-            [singles[z] for z in own if singles],
+            series.plan.example,
+            [bands.of_band(band) if bands else 0.0 for band in range(len(slices))],
+            [references[z] for z in slices if references],
+            [singles[z] for z in slices if singles],
             matrix,
             whitener,
         )
-        for images, own in zip(series.fourier.unfiltered_images, members, strict=True)
+        for images, slices in zip(series.fourier.unfiltered_images, slices_by_group, strict=True)
     ]
-    fitted: dict[int, Sequence[Unfolder]] = {}
+
+
+def _fit_unfolders(
+    series: Series, bands: Bands | None, groups: list[Group], workers: Workers, warnings: WarningLog
+) -> tuple[list[Unfolder], dict[str, object]]:
+    """Choose the regularisation and fit every group: the unfolders by slice, and their summary."""
+    plan, choices = series.plan, series.choices
+    by_group: dict[int, Sequence[Unfolder]] = {}
     weight = _SENSE_REGULARIZATION if choices.regularization is None else choices.regularization
-    record: dict[str, float | None] = {"image_change": None}
+    figures: dict[str, float | None] = {"image_change": None}
     if choices.unfold == "grappa":
-        weight, record, fitted = regularise(series, groups, workers)
-    rest = [index for index in range(len(groups)) if index not in fitted]
-    tasks = [partial(fit_group, groups[index], choices.unfold, weight) for index in rest]
-    fitted |= dict(zip(rest, workers.run("Calibrating", tasks), strict=True))
-    by_slice = {
-        z: each
-        for index, own in enumerate(members)
-        for z, each in zip(
-            range(plan.grid.shape[2]) if plan.is_3d else own, fitted[index], strict=True
-        )
-    }
-    if (mismatch := record.get("mismatch")) is not None:
-        check_fit(series, groups, fitted, members, mismatch, warnings)
-    summary["unfolding"] = {
+        weight, figures, by_group = regularise(series, groups, workers)
+    unfitted = [index for index in range(len(groups)) if index not in by_group]
+    tasks = [partial(fit_group, groups[index], choices.unfold, weight) for index in unfitted]
+    by_group |= dict(zip(unfitted, workers.run("Calibrating", tasks), strict=True))
+
+    slices_by_group = _slices_by_group(series, bands)
+    by_slice: dict[int, Unfolder] = {}
+    for index, group_slices in enumerate(slices_by_group):
+        slices = range(plan.grid.shape[2]) if plan.is_3d else group_slices
+        by_slice.update(zip(slices, by_group[index], strict=True))
+    if (mismatch := figures.get("mismatch")) is not None:
+        check_fit(series, groups, by_group, slices_by_group, mismatch, warnings)
+    summary: dict[str, object] = {
         "method": choices.unfold,
         "regularization": weight,
-        **record,
+        **figures,
         "reference": "the run's mean" if is_interleaved(plan) else "reference lines",
     }
-    _warn_of_fold_over(series, list(by_slice.values()), warnings)
-    return replace(found, unfolders=[by_slice[z] for z in sorted(by_slice)])
+    return [by_slice[z] for z in sorted(by_slice)], summary
 
 
 def _warn_of_fold_over(series: Series, unfolders: list[Unfolder], warnings: WarningLog) -> None:
-    count = sum(each.folds_over for each in unfolders if isinstance(each, SenseUnfolder))
-    if count:
+    """Warn if SENSE found the object reaching past the field of view in any slice."""
+    n_folded = sum(
+        unfolder.folds_over for unfolder in unfolders if isinstance(unfolder, SenseUnfolder)
+    )
+    if n_folded:
         warnings.add(
             WarningKind.FOLD_OVER,
-            f"{series.name}: in {count} of {len(unfolders)} slices the object reaches past the "
+            f"{series.name}: in {n_folded} of {len(unfolders)} slices the object reaches past the "
             "field of view along the phase axis. SENSE has one sensitivity for each voxel, so this "
             "fold-over leaves aliasing, also in the middle of the image. Use --unfold grappa.",
         )
 
 
 def _require_signal(series: Series, references: list[Reference]) -> None:
-    """A kernel that is fitted to noise gives images with a plausible, wrong noise level."""
+    """Refuse reference lines that hold only noise: no peak along either rows or columns.
+
+    A kernel that is fitted to noise gives images with a plausible, wrong noise level.
+    """
 
     def has_signal(reference: Reference) -> bool:
         power = np.square(np.abs(reference.lines()[1]), dtype=float).sum(axis=(0, 3))
         profiles = power.mean(axis=0), power.mean(axis=1)
-        return any(each.max() > _LEAST_REFERENCE_CONTRAST * np.median(each) for each in profiles)
+        return any(
+            profile.max() > _LEAST_REFERENCE_CONTRAST * np.median(profile) for profile in profiles
+        )
 
     require(
         not references or any(map(has_signal, references)),
@@ -123,15 +165,19 @@ def _require_signal(series: Series, references: list[Reference]) -> None:
 def _virtual_channels(
     series: Series, references: list[Reference]
 ) -> tuple[np.ndarray | None, dict[str, object]]:
-    count, plan = series.choices.virtual_channels, series.plan
-    if count is None:
+    """The matrix (virtual, channel) of --virtual-channels and its summary; else (None, {}).
+
+    It is fitted to the `references`, or without any to the central lines of one volume.
+    """
+    n_virtual, plan = series.choices.virtual_channels, series.plan
+    if n_virtual is None:
         return None, {}
-    least = plan.bands * plan.acceleration
+    n_folded = plan.bands * plan.acceleration
     require(
-        least <= count <= series.scan.n_channels,
-        f"{series.name} has {series.scan.n_channels} channels and folds {least} voxels into one, "
-        "so "
-        f"--virtual-channels must lie between those, not at {count}.",
+        n_folded <= n_virtual <= series.scan.n_channels,
+        f"{series.name} has {series.scan.n_channels} channels and folds {n_folded} voxels "
+        "into one, so "
+        f"--virtual-channels must lie between those, not at {n_virtual}.",
     )
     assert series.covariance is not None
     if references:
@@ -144,13 +190,13 @@ def _virtual_channels(
             series.fourier.unfiltered_images[index]
             for index in spread(len(plan.excitations), _COMPRESSED_SLICES)
         ]
-        found = [
-            [lines for _, lines in each.hybrid(plan.example, _CENTRAL_ROWS, central)]
-            for each in sources
+        lines_by_source = [
+            [lines for _, lines in source.hybrid(plan.example, _CENTRAL_ROWS, central)]
+            for source in sources
         ]
         hybrids = [
-            np.array([lines for lines in each if len(lines) == max(map(len, each))])
-            for each in found
+            np.array([lines for lines in partitions if len(lines) == max(map(len, partitions))])
+            for partitions in lines_by_source
         ]
-    matrix, kept = compress(hybrids, series.covariance, count)
-    return matrix, {"virtual_channels": {"channels": count} | kept}
+    matrix, snr_kept = compress(hybrids, series.covariance, n_virtual)
+    return matrix, {"virtual_channels": {"channels": n_virtual} | snr_kept}

@@ -33,7 +33,11 @@ def most_slide(grid: Grid) -> int:
 def warn_of_motion(
     series: Series, in_plane: list[Reference], bands: Bands | None, warnings: WarningLog
 ) -> None:
-    """Judged by the single-band reference, or else by the in-plane one of a 2D scan."""
+    """Warn if the head moved between the reference scan and the run.
+
+    The single-band reference is used if there are `bands`, or else the `in_plane` references of up
+    to 12 central slices of a 2D scan.
+    """
     plan, judged = series.plan, slice(None)
     if bands:
         reach = _CENTRAL_ROWS * plan.lattice.rows
@@ -60,7 +64,10 @@ def warn_of_motion(
 def _move_mm(
     series: Series, judged: slice, references: list[Reference], bands: Bands | None
 ) -> np.ndarray:
-    """Along read, phase and slice, from the `judged` excitations; 0 where they cannot tell."""
+    """The move (read, phase, slice) in mm from `references` to the run; 0 where it is unknown.
+
+    It is found by matching edges in the central lines of the excitations `judged`.
+    """
     plan, voxel_mm = series.plan, series.grid.voxel_mm
     step, fov_mm = plan.lattice.rows, plan.phase_axis.period * voxel_mm[1]
     sources = [
@@ -97,7 +104,11 @@ def _move_mm(
 def _cycles_per_echo(
     sources: list[FourierImages], volume: int, references: list[Reference], groups: np.ndarray
 ) -> float:
-    """The phase that a change of frequency adds towards higher rows; NaN without navigators."""
+    """The phase, in cycles per echo, that a frequency change since the reference adds.
+
+    It is positive towards higher rows, and NaN without navigators. `groups` (source, band) gives
+    the references that belong to each of `sources`, whose `volume` is compared with them.
+    """
     total = 0j
     for source, group in zip(sources, groups, strict=True):
         measured = _outer_navigators(source, volume)
@@ -117,7 +128,7 @@ def _row_advance(images: FourierImages, volume: int) -> float:
 
 
 def _outer_navigators(images: FourierImages, volume: int) -> np.ndarray:
-    """The first and third, two echoes apart, as (line, x, channel); none if there are fewer."""
+    """A volume's first and third navigators (2, x, channel), two echoes apart; empty if absent."""
     places, count = images.frames.places((volume, 0, 0))
     if len(places) < count + 3:
         return np.zeros(0)

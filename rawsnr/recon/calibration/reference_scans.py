@@ -13,7 +13,7 @@ from rawsnr.sampling.references import check_reference, is_interleaved, plan_ref
 
 
 def single_band(series: Series, bands: Bands | None) -> Series:
-    """A multiband series' reference as a series, with any shift taken out."""
+    """A multiband series' single-band reference as a `Series`, with the `bands`' shifts undone."""
     plan = series.plan.single_band
     assert plan is not None
     shifts = [
@@ -24,7 +24,11 @@ def single_band(series: Series, bands: Bands | None) -> Series:
 
 
 def in_plane_references(series: Series, bands: Bands | None = None) -> list[Reference]:
-    """For each slice or slab; none if the series is not accelerated."""
+    """The reference lines of each slice or slab; an empty list if there is no acceleration.
+
+    Where volumes take turns to cover k-space, the run's own mean is the reference. `bands` gives
+    the shifts to undo in a multiband scan.
+    """
     scan, plan = series.scan, series.plan.single_band or series.plan
     check_reference(scan, plan)
     if plan.acceleration == 1:
@@ -32,10 +36,10 @@ def in_plane_references(series: Series, bands: Bands | None = None) -> list[Refe
     if is_interleaved(plan):
         volumes = np.arange(plan.n_volumes) if series.counted is None else series.counted
         return [
-            Reference(without_ghost(each, plan.example), volumes=volumes)
-            for each in series.fourier.unfiltered_images
+            Reference(without_ghost(source, plan.example), volumes=volumes)
+            for source in series.fourier.unfiltered_images
         ]
-    found = []
+    references = []
     for z, excitation in enumerate(plan.excitations):
         frames, sweeps, trains = plan_reference(scan, plan, excitation)
         readout = build_readout(sweeps, series.fourier.fourier_sign).shifted(excitation.offset_mm)
@@ -49,5 +53,5 @@ def in_plane_references(series: Series, bands: Bands | None = None) -> list[Refe
         # Segments have the ghost of the run, and suit it best as long as the run keeps its own.
         suits_run = trains is None or (series.fits_ghost and bands is None)
         fits_ghost = series.choices.ghost == "fitted" and suits_run
-        found.append(Reference(images, trains, fits_ghost=fits_ghost))
-    return found
+        references.append(Reference(images, trains, fits_ghost=fits_ghost))
+    return references

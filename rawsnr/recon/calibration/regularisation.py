@@ -35,7 +35,7 @@ _HIGH_MISMATCH = 0.05
 
 
 def spread(count: int, most: int) -> list[int]:
-    """At most `most` of `count` places, evenly spaced."""
+    """At most `most` evenly spaced indices below `count`; all of them if they are no more."""
     return np.unique(
         np.arange(1, most + 1) * count // (most + 1) if count > most else range(count)
     ).tolist()
@@ -44,18 +44,25 @@ def spread(count: int, most: int) -> list[int]:
 def regularise(
     series: Series, groups: list[Group], workers: Workers
 ) -> tuple[float, dict[str, float | None], dict[int, Sequence[Unfolder]]]:
-    """The weight, the summary's figures on it, and the groups that were fitted to find it."""
-    plan, local = series.plan, replace(workers, executor=None, progress=None)
+    """Choose GRAPPA's regularisation weight by trying kernels on a few of the `groups`.
+
+    Returns the weight, the summary's figures on it, and the tried groups' unfolders by index.
+    Unless the user gives a weight, it is the strongest that changes the image within a budget,
+    raised further if the reference fits the run poorly.
+    """
+    plan, local_workers = series.plan, replace(workers, executor=None, progress=None)
     probed = spread(len(groups), 1 if plan.bands > 1 else _PROBED_SLICES)
-    fits = local.run("", [partial(GroupFit, groups[index]) for index in probed])
-    places = _places(series)
+    fits = local_workers.run("", [partial(GroupFit, groups[index]) for index in probed])
+    places = _probed_places(series)
 
     @cache
     def solved(weight: float) -> list[list[GrappaUnfolder]]:
-        return local.run("", [partial(fit.grappa, weight) for fit in fits])
+        """For each probed group, its slices' unfolders at this weight."""
+        return local_workers.run("", [partial(fit.grappa, weight) for fit in fits])
 
     def unfolders(weight: float) -> list[GrappaUnfolder]:
-        return [each[place] for each in solved(weight) for place in places]
+        """The unfolders of the probed slices at this weight, in one list."""
+        return [of_group[place] for of_group in solved(weight) for place in places]
 
     @cache
     def trial(weight: float) -> Trial:
@@ -65,8 +72,8 @@ def regularise(
     counts = COLUMNS, max(8, ROWS // len(origins))
     n_volumes = 1 if plan.is_3d else _PROBED_VOLUMES
     probes = [
-        _probe(series, groups[index], index, place, each, counts, n_volumes)
-        for (index, place), each in zip(origins, unfolders(WEAKEST), strict=True)
+        _probe(series, groups[index], index, place, unfolder, counts, n_volumes)
+        for (index, place), unfolder in zip(origins, unfolders(WEAKEST), strict=True)
     ]
     change = Change(unfolders, probes, groups[0].whitener)
     # The run's own mean fits it by construction, and a bias would cycle with its lines.
@@ -95,34 +102,37 @@ def check_fit(
     mismatch: float,
     warnings: WarningLog,
 ) -> None:
-    """Warn if the kernels do not fit the run. `members` are the slices of each group.
+    """Warn if kernels from the reference leave aliasing in the run's first volume.
 
-    `mismatch` is that of the probed slices. In 2D EPI it says little of the others.
+    `fitted` holds each group's unfolders, and `members` its slices. `mismatch` is that of the
+    probed slices; if it is low the others are skipped, except in 2D EPI, where it says little of
+    them.
     """
     plan = series.plan
     if mismatch <= _HIGH_MISMATCH and (plan.is_3d or not plan.is_epi):
         return
     slices, unfolders, probes = [], [], []
     for index, group in enumerate(groups):
-        for place in _places(series):
+        for place in _probed_places(series):
             unfolder = fitted[index][place]
             assert isinstance(unfolder, GrappaUnfolder)
             slices.append(place if plan.is_3d else members[index][place])
             unfolders.append(unfolder)
             probes.append(_probe(series, group, index, place, unfolder, _CHECKED_VOXELS, 1))
     by_slice = Trial(unfolders, probes, groups[0].whitener).clear_mismatches
-    if count := np.sum(by_slice > _HIGH_MISMATCH):
+    if n_misfits := np.sum(by_slice > _HIGH_MISMATCH):
         warnings.add(
             WarningKind.BAD_REFERENCE,
             f"{series.name}: its reference does not fit the run, so the images hold aliasing. The "
             f"mismatch is {by_slice.max():.0%} in slice {slices[by_slice.argmax()] + 1}, and over "
-            f"{_HIGH_MISMATCH:.0%} in {count} of the {len(slices)} slices checked. Usual causes "
+            f"{_HIGH_MISMATCH:.0%} in {n_misfits} of the {len(slices)} slices checked. Usual "
+            "causes "
             "are motion since the reference, a reference with another distortion or ghost, and "
             "more acceleration than the coil allows.",
         )
 
 
-def _places(series: Series) -> Sequence[int]:
+def _probed_places(series: Series) -> Sequence[int]:
     """The slices of a group that are probed: every band, or a few of a slab."""
     plan = series.plan
     return spread(plan.grid.shape[2], _PROBED_SLICES) if plan.is_3d else range(plan.bands)
@@ -137,7 +147,11 @@ def _probe(
     counts: tuple[int, int],
     n_volumes: int,
 ) -> Probe:
-    """Some voxels of the run's first volumes, for slice `place` of the group at `index`."""
+    """A sample of the run's folded voxels with their noise, on which kernels can be tried.
+
+    It is for slice `place` of `group`, which is number `index` in the series, and takes `counts`
+    (columns, rows) from each of the first `n_volumes` that count.
+    """
     plan, source, mixing = series.plan, as_seen_by(group.images, unfolder), Mixing(group.mixing)
     counted = np.arange(plan.n_volumes) if series.counted is None else series.counted
     along_z = series.fourier.partition_transform[place] if plan.is_3d else None
@@ -159,16 +173,20 @@ def _probe(
 
 
 def _guessed_noise(series: Series, group: Group, split: bool) -> ImageNoise:
-    """Without a noise scan: the darkest columns of the outer rows stand in for one."""
+    """The noise of a group's images where none was measured, good enough to choose a weight.
+
+    It is taken from the outer rows of k-space in the darkest sixth of the columns. `split` says
+    whether forward and reversed lines are kept as separate images.
+    """
     plan = series.plan
     ((rows, lines),) = group.images.hybrid(plan.example)
-    outer = lines[np.abs(rows) >= np.median(np.abs(rows))].astype(complex)
-    inner = np.sum(np.abs(lines[np.abs(rows) < np.median(np.abs(rows))]) ** 2, axis=(0, 2))
+    outer_lines = lines[np.abs(rows) >= np.median(np.abs(rows))].astype(complex)
+    column_power = np.sum(np.abs(lines[np.abs(rows) < np.median(np.abs(rows))]) ** 2, axis=(0, 2))
     covariance = noise_covariance(
-        outer[:, np.argsort(inner)[: max(2, len(inner) // 6)]].swapaxes(1, 2)
+        outer_lines[:, np.argsort(column_power)[: max(2, len(column_power) // 6)]].swapaxes(1, 2)
     )
-    filled = (
+    sampled_share = (
         len(rows) * len(plan.partitions) / (plan.phase_axis.period * plan.partition_axis.period)
     )
-    gain = np.full(len(inner) * plan.phase_axis.size, filled / plan.n_averages)
+    gain = np.full(len(column_power) * plan.phase_axis.size, sampled_share / plan.n_averages)
     return ImageNoise(covariance, gain, shares=(0.5, 0.5) if split else (1.0,))
