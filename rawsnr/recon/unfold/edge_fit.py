@@ -8,6 +8,7 @@ from rawsnr.recon.unfold.band_fits import slid_groups
 
 _CENTRAL_COLUMNS = 32  # on each side
 _STEP_MM = 0.05
+_LEAST_GAIN = 0.04  # of what the unmoved reference leaves unexplained
 _FAINT_EDGE = 0.1  # of the mean power; fainter ones are mostly noise
 
 
@@ -92,7 +93,10 @@ class EdgeFit:
         below, at, above = explained(whole, -1), explained(whole), explained(whole, 1)
         curvature = 2 * at - below - above
         fraction = np.clip((above - below) / (2 * curvature), -0.5, 0.5) if curvature > 0 else 0
-        return whole + float(fraction), at
+        # Where neighbouring slices look alike, noise decides which of them fits best.
+        gain = at + fraction * (above - below) / 2 - curvature * fraction**2 / 2 - explained(0)
+        is_clear = gain > _LEAST_GAIN * (1 - explained(0))
+        return (whole + float(fraction) if is_clear else 0.0), at
 
     def _edge_images(self, k_space: np.ndarray) -> np.ndarray:
         from scipy.fft import ifft2
