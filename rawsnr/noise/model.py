@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
 from rawsnr.io.results.archive import read_archive
-from rawsnr.io.results.stored_warnings import kind_names_to_store, restored_warnings
+from rawsnr.io.results.stored_warnings import restored_warnings
 from rawsnr.noise.covariance import correlation, is_covariance, whitening_matrix
 from rawsnr.noise.spectrum import FREQUENCIES, typical_filter
 from rawsnr.noise.tilt import tilt_at, tilt_of_filter
@@ -125,8 +124,6 @@ class NoiseModel:
         }
 
     def save(self, path: Path) -> None:
-        kinds = kind_names_to_store(self.warnings)
-        optional: dict[str, Any] = {"warning_kinds": np.array(kinds, str)} if kinds else {}
         np.savez(
             path,
             format=FORMAT,
@@ -143,7 +140,7 @@ class NoiseModel:
             dwell_origin=self.dwell_origin,
             bandwidth_origin=self.bandwidth_origin,
             warnings=np.array([warning.text for warning in self.warnings], str),
-            **optional,
+            warning_kinds=np.array([warning.kind.name for warning in self.warnings], str),
         )
 
 

@@ -114,8 +114,8 @@ def set_index(plan: Plan) -> int:
 def with_cycle_time(plan: Plan, unsplit: Plan, n_contrasts: int) -> Plan:
     """One contrast's `plan`, with its TR set to a whole cycle of `n_contrasts` volumes.
 
-    `unsplit` is the plan before the contrasts were split. A TR that time stamps confirm, or that is
-    longer than the unsplit one already, stays.
+    `unsplit` is the plan before the contrasts were split. The plan is returned as it is if its TR
+    is unknown, confirmed by time stamps, or already longer than the unsplit one beyond rounding.
     """
     tr_s = plan.grid.tr_s
     is_timed = any(note.what == VOLUME_TIME and note.confirmed for note in plan.assumptions)

@@ -61,21 +61,23 @@ def open_series(
     """Check a scan's sampling against its samples, plan its series, and sort their volumes.
 
     Contrasts that take turns become separate series if `split_contrasts`, and the facts that the
-    user stated are applied. `warnings` is filled even if the scan is refused.
+    user stated are applied. Warnings from the steps before a refusal stay in `warnings`.
     """
     warnings.extend(scan.warning_records)
     n_reported = len(scan.warning_records)
     scan = checked_sampling(read_plainly(without_padding(scan)))
     warnings.extend(scan.warning_records[n_reported:])
     plans = make_plans(scan, options.averages, options.repeats, warnings)
-    unsplit = plans[0]
+    unsplit = plans[0]  # echoes and slice groups share their volumes, so one speaks for all
     levels, is_noise = raw_levels(scan, unsplit)
     if split_contrasts:
         scan = with_contrasts(scan, plans, is_noise, warnings)
     memberships = _memberships(scan, unsplit, levels, is_noise, options.discard, warnings)
+    # Calibration looks at one volume with signal, which is the first unless that is foreign.
     example = max(_example_volume(membership, unsplit) for membership in memberships)
-    if example or len(memberships) > 1 or scan.facts.contrasts:
-        plans = make_plans(scan, options.averages, options.repeats, WarningLog(), example)
+    if example > 0 or len(memberships) > 1 or scan.facts.contrasts:
+        already_reported = WarningLog()
+        plans = make_plans(scan, options.averages, options.repeats, already_reported, example)
     if len(memberships) > 1:
         plans = [with_cycle_time(plan, unsplit, len(memberships)) for plan in plans]
     return OpenScan(scan, plans_as_stated(scan, plans), memberships)

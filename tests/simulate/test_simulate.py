@@ -15,7 +15,7 @@ def test_it_shares_no_code_with_the_reconstruction():
         "errors",
         "runtime",
         "option",
-        "io.output",
+        "io.results.output",
         "io.detect",
     )  # the last for a type
     for path in Path(rawsnr.simulate.__file__).parent.glob("*.py"):

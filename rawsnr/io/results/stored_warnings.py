@@ -39,16 +39,6 @@ _KIND_BY_OLD_PHRASE = {
 }
 
 
-def kind_names_to_store(warnings: Sequence[WarningRecord]) -> list[str]:
-    """The name of each warning's kind, or no names if the texts alone keep their meaning.
-
-    A file thus stays as earlier versions wrote it until a grave warning is new or reworded.
-    """
-    if all(_kind_of_old_text(warning.text).doubt == warning.kind.doubt for warning in warnings):
-        return []
-    return [warning.kind.name for warning in warnings]
-
-
 def restored_warnings(texts: Sequence[str], kind_names: Sequence[str] = ()) -> list[WarningRecord]:
     """A record for each stored text, of the kind named beside it if the file names kinds."""
     if len(kind_names) == len(texts):

@@ -113,7 +113,7 @@ def _compare_with_claims(series: Series, bands: Bands, warnings: WarningLog) -> 
         )
     if bands.fits_poorly:
         warnings.add(
-            WarningKind.UNFOLDING,
+            WarningKind.POSSIBLE_ALIASING,
             f"{series.name}: its single-band reference leaves {bands.residual:.0%} of its volumes "
             "unexplained, as after a large move or a new shim. Expect aliasing between slices.",
         )

@@ -54,7 +54,7 @@ def warn_of_motion(
     if is_moved.any():
         moves = [f"{move_mm[axis]:.1f} mm {_AXES[axis]}" for axis in np.flatnonzero(is_moved)]
         warnings.add(
-            WarningKind.UNFOLDING,
+            WarningKind.POSSIBLE_ALIASING,
             f"{series.name}: the head seems to have moved after the "
             f"{'single-band' if bands else 'in-plane'} reference, by about {' and '.join(moves)}. "
             "The unfolding is fitted to the earlier position, so it may leave more aliasing.",

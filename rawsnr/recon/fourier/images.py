@@ -145,9 +145,10 @@ class FourierImages:
         """
         if self.ghosts is not None:
             return self.ghosts[volume] * self.readout.turn
-        places, count = self.frames.places((volume, 0, 0))
+        places, n_image_lines = self.frames.places((volume, 0, 0))  # first average and partition
         reader = self.reader()
-        reader.read(places[count - 1 :], 1, volume)
+        # Reading one image line with the navigators that follow it sets the reader's phase.
+        reader.read(places[n_image_lines - 1 :], 1, volume)
         return reader.phase[0] / self.readout.phase[0] * self.readout.turn
 
     def _lines(self, places: np.ndarray, n_navigators: int, volume: int) -> np.ndarray:

@@ -34,19 +34,27 @@ def stage_slab(slab: FourierImages, transform: np.ndarray, workers: Workers) -> 
     n_values = slab.shape[0] * slab.shape[1] * slab.n_channels
     scratch = Scratch((slab.n_volumes, max(transform.shape), n_values), np.complex64)
     matrix = transform.astype(np.complex64)
-    tasks = [partial(_stage, slab, matrix, scratch, volume) for volume in range(slab.n_volumes)]
+    tasks = [
+        partial(_write_slices, slab, matrix, scratch, volume) for volume in range(slab.n_volumes)
+    ]
     workers.run("Partition transform", tasks, 48 * n_values + 24 * _CHUNK_VALUES)
     return [StagedImages(scratch, z, slab.shape, slab.n_channels) for z in range(len(transform))]
 
 
-def _stage(slab: FourierImages, transform: np.ndarray, scratch: Scratch, volume: int) -> None:
-    """Write one volume's partitions to `scratch`, then replace them by its slices, in chunks."""
+def _write_slices(
+    slab: FourierImages, transform: np.ndarray, scratch: Scratch, volume: int
+) -> None:
+    """Write one volume's partitions to `scratch`, then replace them by its slices, in chunks.
+
+    `transform` is (slice, partition), and `scratch` is (volume, partition or slice, value), where a
+    value is a voxel's channel. A slab's `volumes` yields one image for each partition.
+    """
     n_partitions, n_values = transform.shape[1], scratch.shape[2]
     for partition, image in enumerate(slab.volumes([volume])):
         scratch.write((volume, partition), image)
     chunk_size = _CHUNK_VALUES // scratch.shape[1]
     for first in range(0, n_values, chunk_size):
-        size = (min(chunk_size, n_values - first),)
-        pieces = np.stack([scratch.read((volume, p, first), size) for p in range(n_partitions)])
+        shape = (min(chunk_size, n_values - first),)
+        pieces = np.stack([scratch.read((volume, p, first), shape) for p in range(n_partitions)])
         for index, piece in enumerate(transform @ pieces):
             scratch.write((volume, index, first), piece)

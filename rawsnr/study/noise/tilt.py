@@ -41,7 +41,7 @@ def with_checked_tilt(
                 origin, confirmed = "the noise and the image lines", True
     if confirmed is False:
         warnings.add(
-            WarningKind.NOISE_QUALITY,
+            WarningKind.NOISE_SCALE,
             f"{series.name}: the noise in its own lines slopes along the readout otherwise than "
             "the measured noise does, so SNR₀ may be uneven from side to side. Use a no-RF run "
             "with the same protocol.",
