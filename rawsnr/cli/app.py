@@ -97,7 +97,10 @@ def _runner(name: str, command: Command) -> Any:
             result = call(given, stack, quiet)
             if output is not None:
                 result.save(output, report=not no_report, force=force)
-        display.show_result(result.summary, output and result._folder(output), not no_report)
+        display.show_result(result.summary)
+        if output is not None:
+            report = None if no_report else result._folder(output) / "report.html"
+            display.show_files(output, result._written, report)
 
     if name == "info":
         own.append(keyword("as_json", bool, False, option("--json", "Print JSON.")))

@@ -1,5 +1,6 @@
 """What the terminal shows. Names are printed as text, never as markup."""
 
+import shutil
 import sys
 import textwrap
 from collections.abc import Iterator
@@ -9,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from rawsnr.digits import number
-from rawsnr.report.findings import noise_origin
 from rawsnr.report.material import Summary
 from rawsnr.report.tables import main_tables
 from rawsnr.runtime.parallel import Progress
@@ -58,17 +58,34 @@ def show_warnings(warnings: list[str]) -> None:
         print(f"Warning: {_plain(warning)}", file=sys.stderr)
 
 
-def show_result(summary: Summary, output: Path | None, has_report: bool) -> None:
+def _print_paragraph(text: str) -> None:
+    """Broken between words on a terminal, and on one line for a script that searches it."""
+    text = _plain(text)
+    if sys.stdout.isatty():
+        width = min(shutil.get_terminal_size().columns, 100)
+        text = textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False)
+    print(text)
+
+
+def show_result(summary: Summary) -> None:
+    """The tables, and then the answer, which so stays in sight when they are long."""
     for table in main_tables(summary):
         print(_plain(table.title))
         _print_rows([table.columns, *table.rows], "  ")
-        print("".join(f"  {note}\n" for note in table.notes))
-    if origin := noise_origin(summary):
-        print(textwrap.fill(origin, 100) + "\n")
+        print("".join(f"  {_plain(note)}\n" for note in table.notes))
+    for paragraph in summary["answer"]["text"]:
+        _print_paragraph(paragraph)
+        print()
     sys.stdout.flush()
     show_warnings(summary["warnings"])
-    if output is not None:
-        print(f"Report: {output / 'report.html'}" if has_report else f"Results: {output}")
+
+
+def show_files(folder: Path, names: list[str], report: Path | None) -> None:
+    """What was written into `folder`. The report comes last, as a path that can be opened."""
+    others = [name for name in names if folder / name != report]
+    _print_paragraph(f"Files in {folder}: {', '.join(others)}")
+    if report:
+        print(f"Report: {report}")
 
 
 def show_scan(info: dict[str, Any]) -> None:

@@ -82,6 +82,15 @@ def _fits(region: Region) -> str:
     return figures + "; ranges are 95% intervals" * (" to " in figures)
 
 
+def _demo(summary: Summary) -> str:
+    region = summary["regions"]["object"]
+    return (
+        f"The validation ratio is {region['validation_ratio']:.2f} ± "
+        f"{region['validation_ratio_sd']:.2f} (mean ± SD over the object). It is 1 where the κ "
+        "that is fitted to magnitude images equals the true κ of the raw data. "
+    ) + _by_region(_fits)(summary)
+
+
 def _weights(region: Region) -> str:
     held_out = {k: v["tsnr_held_out"] for k, v in region["methods"].items() if v["tsnr_held_out"]}
     if not held_out:
@@ -161,7 +170,8 @@ _BY_COMMAND: dict[str, Callable[[Summary], str]] = {
     "recon": _recon,
     "bids": _recon,
     "snr": _by_region(_snr),
-    **dict.fromkeys(("kappa", "demo", "pnc", "fit"), _by_region(_fits)),
+    **dict.fromkeys(("kappa", "pnc", "fit"), _by_region(_fits)),
+    "demo": _demo,
     "weights": _by_region(_weights),
     "stability": _by_region(_stability),
     "group": _by_region(_group),

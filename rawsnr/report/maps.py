@@ -5,40 +5,36 @@ from functools import cache
 import numpy as np
 
 from rawsnr.grid import Grid
-from rawsnr.report.material import Material, View
-from rawsnr.report.packing import pack_within
+from rawsnr.report.colour_scales import colours_of, own_limits, shared_limits
+from rawsnr.report.material import Gallery, Material, View
+from rawsnr.report.packing import pack_mask, pack_within
 from rawsnr.report.quantities import QUANTITIES, split_name, title_of
 from rawsnr.stats.object import find_object
 
-_KAPPAS = ("kappa", "kappa_fit", "kappa_true", "truth_kappa")
-# Maps of one family share a colour scale, to be compared by eye, unless one would be too dark.
-_FAMILIES = (
-    (
-        "snr0",
-        "tsnr",
-        "snr0_apparent",
-        "snr0_from_kappa",
-        "snr0_replica",
-        "tsnr_held_out",
-        "tsnr_fitted",
-        "tsnr_predicted",
-        "truth_snr0",
-        "truth_snr0_optimal",
-    ),
-    _KAPPAS,
-    ("sfnr", "bg_sfnr"),
-)
-_COLOURS = {
-    **dict.fromkeys(("mean", "image", "channel_images", "sbref"), "grey"),
-    "validation_ratio": "diverging",
-    "phase": "cyclic",
-}
+# By command: the label of a chooser, and the quantities whose maps stand behind it. The rest of a
+# map's name, such as a method, is its option, so that one option may show several quantities.
+_CHOOSERS = {"coil": {"Acceleration": ("gfactor",)}}
 _PAIR = ("gfactor", "leakage")
 _SCALE_VALUES = 20_000
+_MOST_OUTLINES = 8  # the page has as many colours
 
 
-def map_views(material: Material, budget: int) -> tuple[list[list[View]], str]:
-    """Views in groups that stand side by side, and a note on their precision."""
+def map_galleries(material: Material, budget: int) -> tuple[list[Gallery], str]:
+    """The maps, in about `budget` characters, and a note on their precision."""
+    views, note = _views(material, budget)
+    choosers = _CHOOSERS.get(material.summary["command"], {})
+    galleries: dict[tuple[str, str], Gallery] = {}
+    for name, view in views.items():
+        stem, rest = split_name(name)
+        if label := next((label for label, stems in choosers.items() if stem in stems), ""):
+            key, option = ("chooser", label), rest.replace("_", " ")
+        else:
+            key, option = ("pair", rest) if stem in _PAIR else ("map", name), ""
+        galleries.setdefault(key, Gallery({}, label)).options.setdefault(option, []).append(view)
+    return list(galleries.values()), note
+
+
+def _views(material: Material, budget: int) -> tuple[dict[str, View], str]:
     stems = {name: split_name(name)[0] or name for name in material.maps if name in material.grids}
     rank = {stem: place for place, stem in enumerate(QUANTITIES)}
     names = sorted(stems, key=lambda name: rank.get(stems[name], len(rank)))
@@ -56,40 +52,35 @@ def map_views(material: Material, budget: int) -> tuple[list[list[View]], str]:
         level, values = np.nan_to_num(volumes[guides[name]][part]), volumes[name][part]
         return values[(level >= 0.3 * np.percentile(level, 98)) & np.isfinite(values)]
 
-    @cache
-    def limits(stem: str) -> tuple[float, float]:
-        family = next((each for each in _FAMILIES if stem in each), (stem,))
-        own, shared = (
-            _limits(stem, np.concatenate([samples[e] for e in names if stems[e] in members]))
-            for members in ((stem,), family)
-        )
-        return shared if own[1] > 0.4 * shared[1] else own
-
     guides = {name: guide(name) for name in names}
     samples = {name: typical(name) for name in names}
-    found = cache(lambda name: find_object(volumes[name]))
+    own = {name: own_limits(stems[name], values) for name, values in samples.items() if len(values)}
+    shared = shared_limits(own, stems)
+    object_of = cache(lambda name: find_object(volumes[name]))
     texts, precision = pack_within(
-        list(volumes.values()), lambda index: found(guides[names[index]]), budget
+        list(volumes.values()), lambda index: object_of(guides[names[index]]), budget
     )
-    groups: dict[str, list[View]] = {}
+    views, stride = {}, precision.stride
     for name, text in zip(names, texts, strict=True):
-        stem, grid, stride = stems[name], material.grids[name], precision.stride
+        stem, grid = stems[name], material.grids[name]
         quantity, (n_x, n_y, n_z) = QUANTITIES.get(stem), volumes[name].shape
         caption = f"{name}: {quantity.meaning} ({quantity.unit})." if quantity else f"{name}."
-        caption += " Its first volume." * (material.maps[name].ndim > 3) + _directions(grid)
-        view = View(
+        caption += " Its first volume." * (material.maps[name].ndim > 3) + directions(grid)
+        masks = list(material.masks.get(name, {}).items())[:_MOST_OUTLINES]
+        views[name] = View(
             title_of(name),
             caption,
             (-(-n_x // stride), -(-n_y // stride), n_z),
             text,
             precision.bits,
-            limits(stem),
-            _COLOURS.get(stem, "sequential"),
-            float(np.clip(n_x * grid.voxel_mm[0] / (n_y * grid.voxel_mm[1]), 0.4, 8)),
+            shared[name],
+            colours_of(stem),
+            aspect(grid),
             stride=stride,
+            own_limits=None if own.get(name) == shared[name] else own.get(name),
+            outlines={region: pack_mask(mask[::stride, ::stride]) for region, mask in masks},
         )
-        groups.setdefault(f"/{split_name(name)[1]}" if stem in _PAIR else name, []).append(view)
-    return list(groups.values()), precision.note
+    return views, precision.note
 
 
 def _first_volume(values: np.ndarray) -> np.ndarray:
@@ -98,20 +89,14 @@ def _first_volume(values: np.ndarray) -> np.ndarray:
     return np.abs(values) if np.iscomplexobj(values) else np.asarray(values)
 
 
-def _limits(stem: str, values: np.ndarray) -> tuple[float, float]:
-    if stem == "phase":
-        return -np.pi, np.pi
-    if not len(values) or stem == "distance":
-        return 0, 1
-    low, high = np.percentile(values, [1, 99] if stem != "sw_sfnr" else [0, 90]).tolist()
-    if stem == "validation_ratio":
-        reach = max(0.2, high - 1, 1 - low)
-        return 1 - reach, 1 + reach
-    low = low if stem in (*_KAPPAS, "alpha", "gfactor") else min(low, 0)
-    return low, high if high > low + 0.01 * abs(low) else low + (0.1 * abs(low) or 1)
+def aspect(grid: Grid) -> float:
+    """The width of a slice over its height, within what a page can show."""
+    width, height = np.multiply(grid.shape[:2], grid.voxel_mm[:2])
+    return float(np.clip(width / height, 0.4, 8))
 
 
-def _directions(grid: Grid) -> str:
+def directions(grid: Grid) -> str:
+    """A sentence on where right and down in a slice's picture lie, if that is known."""
     if not grid.located:
         return ""
     ends = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))

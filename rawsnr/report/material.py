@@ -1,7 +1,7 @@
 """What a report is made from, and the pieces that it is made of."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ class Material:
     grids: dict[str, Grid]
     arrays: dict[str, np.ndarray]
     courses: Sequence[Course] = ()
+    masks: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)  # by map, then region
 
 
 @dataclass(frozen=True)
@@ -65,3 +66,15 @@ class View:
     aspect: float  # width over height
     place: str = "Voxel"
     stride: int = 1
+    own_limits: tuple[float, float] | None = None  # if `limits` are shared with other maps
+    outlines: dict[str, str] = field(default_factory=dict)  # packed masks, by region
+    # (label, fault or "") of each place on the last axis, if that is of elements and not slices
+    tiles: Sequence[tuple[str, str]] = ()
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """Views that stand side by side. Of several options, the reader chooses one to be shown."""
+
+    options: dict[str, list[View]]
+    label: str = ""  # of the chooser

@@ -44,6 +44,12 @@ def pack(values: np.ndarray, bits: int) -> str:
     return base64.b64encode(isal_zlib.compress(planes.tobytes(), 1)).decode()
 
 
+def pack_mask(mask: np.ndarray) -> str:
+    """One bit for each voxel, deflated. The first axis runs fastest, from the lowest bit."""
+    bits = np.packbits(mask.T.ravel(), bitorder="little")
+    return base64.b64encode(isal_zlib.compress(bits.tobytes(), 1)).decode()
+
+
 def pack_within(
     volumes: Sequence[np.ndarray], inside: Callable[[int], np.ndarray], budget: int
 ) -> tuple[list[str], Precision]:

@@ -12,7 +12,7 @@ from rawsnr.digits import number
 from rawsnr.io.results.stored_warnings import restored_warnings
 from rawsnr.report.answer import answer
 from rawsnr.report.factors import provenance
-from rawsnr.report.maps import map_views
+from rawsnr.report.maps import map_galleries
 from rawsnr.report.material import Material, Picture
 from rawsnr.report.methods import methods
 from rawsnr.report.noise_plots import channel_noise
@@ -62,8 +62,18 @@ def write_report(material: Material, path: Path) -> None:
         "number": number,
     }
     room = _MOST_BYTES - len(_template().render(parts).encode("utf-8", "replace"))
-    maps, precision = map_views(material, max(room, _LEAST_MAP_BYTES))
-    path.write_text(_template().render(parts, maps=maps, precision=precision), "utf-8", "replace")
+    maps, precision = map_galleries(material, max(room, _LEAST_MAP_BYTES))
+    views = [view for gallery in maps for option in gallery.options.values() for view in option]
+    parts |= {
+        "maps": maps,
+        "precision": precision,
+        "has_slices": any(view.shape[2] > 1 for view in views),
+        "has_shared_scales": any(view.own_limits for view in views),
+        "outlined": list(dict.fromkeys(region for view in views for region in view.outlines)),
+        # Many maps have the same regions, which the page holds once.
+        "masks": list(dict.fromkeys(mask for view in views for mask in view.outlines.values())),
+    }
+    path.write_text(_template().render(parts), "utf-8", "replace")
 
 
 def _pictures(material: Material) -> list[Picture]:

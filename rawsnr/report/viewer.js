@@ -14,13 +14,17 @@ const MOVES = {
 
 const clamp = (value, count) => Math.min(Math.max(Math.floor(value), 0), count - 1);
 
-// The inverse of `pack` in packing.py.
-async function unpack(text, count, bits) {
+async function inflate(text) {
   const characters = atob(text);
   const deflated = new Uint8Array(characters.length);
   for (let i = 0; i < deflated.length; i++) deflated[i] = characters.charCodeAt(i);
   const stream = new Response(deflated).body.pipeThrough(new DecompressionStream("deflate"));
-  const planes = new Uint8Array(await new Response(stream).arrayBuffer());
+  return new Uint8Array(await new Response(stream).arrayBuffer());
+}
+
+// The inverse of `pack` in packing.py.
+async function unpack(text, count, bits) {
+  const planes = await inflate(text);
   const words = new Uint32Array(count);
   for (let i = 0, code = 0; i < count; i++) {
     for (let at = i, shift = 0; at < planes.length; at += count, shift += 8) {
@@ -51,49 +55,119 @@ function format(value, bits) {
   return (bits < 10 ? "≈ " : "") + (text.includes("e+") ? Number(text) : text);
 }
 
+// Slices side by side in reading order. `place` gives the corner of one, counted in voxels.
+function layOut(slices, [width, height], columns) {
+  const place = tile => [(tile % columns) * width, Math.floor(tile / columns) * height];
+  return { slices, columns, rows: Math.ceil(slices.length / columns), place };
+}
+
+// The edges between a region's voxels and the others, as an SVG path. See `pack_mask`.
+function outline(bits, [width, height], layout) {
+  let path = "";
+  layout.slices.forEach((z, tile) => {
+    const [left, top] = layout.place(tile);
+    const holds = (x, y) => {
+      const index = (z * height + y) * width + x;
+      return x >= 0 && x < width && y >= 0 && y < height ? (bits[index >> 3] >> (index & 7)) & 1 : 0;
+    };
+    for (let y = 0; y <= height; y++) {
+      for (let x = 0; x <= width; x++) {
+        if (holds(x, y) !== holds(x - 1, y)) path += `M${left + x} ${top + y}v1`;
+        if (holds(x, y) !== holds(x, y - 1)) path += `M${left + x} ${top + y}h1`;
+      }
+    }
+  });
+  return path;
+}
+
+function paint(values, [width, height], layout, colours, [low, high]) {
+  const image = new ImageData(width * layout.columns, height * layout.rows);
+  const pixels = new Uint32Array(image.data.buffer).fill(0xffffffff);
+  layout.slices.forEach((z, tile) => {
+    const [left, top] = layout.place(tile);
+    for (let y = 0; y < height; y++) {
+      for (let x = 0; x < width; x++) {
+        const value = values[(z * height + y) * width + x];
+        const level = clamp((256 * (value - low)) / (high - low), 256);
+        pixels[(top + y) * image.width + left + x] = Number.isFinite(value) ? colours[level] : 0;
+      }
+    }
+  });
+  return image;
+}
+
+const isOn = id => document.getElementById(id)?.checked;
 // Maps of one shape share their cursor and their slice.
 const groups = new Map();
+const refresh = () => groups.forEach(group => group.updates.forEach(update => update(false)));
 
 async function show(figure) {
   const data = figure.dataset;
   const shape = data.shape.split(" ").map(Number);
   const [width, height, depth] = shape;
-  const [low, high] = data.limits.split(" ").map(Number);
   const bits = Number(data.bits);
   const values = await unpack(data.packed, width * height * depth, bits);
   const [canvas, bar] = figure.querySelectorAll("canvas");
-  const [slider, cursor, output] = ["input", ".cursor", "output"].map(s => figure.querySelector(s));
+  const [slider, cursor, output, tiles, svg] = ["input", ".cursor", "output", ".tiles", "svg"].map(
+    selector => figure.querySelector(selector),
+  );
+  const paths = [...figure.querySelectorAll("path")];
+  const masks = await Promise.all(
+    paths.map(path => inflate(document.getElementById(path.dataset.mask).value)),
+  );
+  // Tiles that come with labels are a coil's elements, which are always side by side.
+  const labels = [...tiles.querySelectorAll("span")].map(span => span.textContent);
   const key = data.place + data.shape;
   if (!groups.has(key)) groups.set(key, { at: shape.map(size => size >> 1), updates: [] });
   const { at, updates } = groups.get(key);
 
   const colours = palette(RAMPS[data.colours]);
-  const packedColours = new Uint32Array(colours.buffer);
   bar.getContext("2d").putImageData(new ImageData(colours, 256), 0, 0);
-  Object.assign(canvas, { width, height });
-  // Nearest-neighbour shrinking would drop whole volumes from a long carpet.
-  if (width > canvas.clientWidth) canvas.style.imageRendering = "auto";
-  const image = new ImageData(width, height);
-  const pixels = new Uint32Array(image.data.buffer);
-  let drawn = -1;
+  let layout, drawn;
+
+  function draw(isMosaic, limits) {
+    const slices = isMosaic ? [...Array(depth).keys()] : [at[2]];
+    // A mosaic of elements is twice as wide as high, unless the screen is narrow.
+    const wide = labels.length && innerWidth > 620 ? 2 : 1;
+    const fewest = Math.ceil(Math.sqrt((wide * slices.length) / data.aspect));
+    const columns = Math.ceil(slices.length / Math.ceil(slices.length / fewest));
+    layout = layOut(slices, shape, columns);
+    const image = paint(values, shape, layout, new Uint32Array(colours.buffer), limits);
+    Object.assign(canvas, { width: image.width, height: image.height });
+    canvas.getContext("2d").putImageData(image, 0, 0);
+    canvas.style.aspectRatio = (data.aspect * columns) / layout.rows;
+    figure.classList.toggle("mosaic", isMosaic);
+    figure.style.setProperty("--columns", columns);
+    figure.style.setProperty("--rows", layout.rows);
+    // Nearest-neighbour shrinking would drop whole volumes from a long carpet.
+    canvas.style.imageRendering = image.width > canvas.clientWidth ? "auto" : "";
+    if (!labels.length) {
+      tiles.innerHTML = isMosaic ? slices.map(z => `<div><span>${z}</span></div>`).join("") : "";
+    }
+    svg?.setAttribute("viewBox", `0 0 ${image.width} ${image.height}`);
+    paths.forEach((path, i) => path.setAttribute("d", outline(masks[i], shape, layout)));
+    figure.querySelectorAll(".scale span").forEach((end, i) => {
+      end.textContent = Number(limits[i].toPrecision(3));
+    });
+  }
 
   function update(pointed) {
+    if (figure.closest("[hidden]")) return;
     const [x, y, z] = at;
-    const slice = values.subarray(z * pixels.length, (z + 1) * pixels.length);
-    if (z !== drawn) {
-      slice.forEach((value, i) => {
-        const level = clamp((256 * (value - low)) / (high - low), 256);
-        pixels[i] = Number.isFinite(value) ? packedColours[level] : 0;
-      });
-      canvas.getContext("2d").putImageData(image, 0, 0);
-      drawn = z;
-    }
+    const isMosaic = depth > 1 && Boolean(labels.length || isOn("mosaic"));
+    const limits = (!isOn("shared") && data.ownLimits) || data.limits;
+    const wanted = `${isMosaic || z} ${limits}`;
+    if (wanted !== drawn) draw(isMosaic, limits.split(" ").map(Number));
+    drawn = wanted;
     if (slider) slider.value = z;
+    const [left, top] = layout.place(isMosaic ? z : 0);
     cursor.hidden &&= !pointed;
-    cursor.style.left = `${(100 * (x + 0.5)) / width}%`;
-    cursor.style.top = `${(100 * (y + 0.5)) / height}%`;
+    cursor.style.left = `${(100 * (left + x + 0.5)) / canvas.width}%`;
+    cursor.style.top = `${(100 * (top + y + 0.5)) / canvas.height}%`;
     const place = [x * data.stride, y * data.stride, ...(data.place === "Voxel" ? [z] : [])];
-    output.value = `${data.place} ${place.join(", ")}: ${format(slice[y * width + x], bits)}`;
+    const element = labels.length ? `${labels[z]}, voxel ` : "";
+    const value = format(values[(z * height + y) * width + x], bits);
+    output.value = `${data.place} ${element}${place.join(", ")}: ${value}`;
   }
 
   function move(...changes) {
@@ -103,10 +177,10 @@ async function show(figure) {
 
   canvas.onpointerdown = canvas.onpointermove = event => {
     const box = canvas.getBoundingClientRect();
-    move(
-      [0, (width * (event.clientX - box.left)) / box.width],
-      [1, (height * (event.clientY - box.top)) / box.height],
-    );
+    const x = clamp((canvas.width * (event.clientX - box.left)) / box.width, canvas.width);
+    const y = clamp((canvas.height * (event.clientY - box.top)) / box.height, canvas.height);
+    const z = layout.slices[Math.floor(y / height) * layout.columns + Math.floor(x / width)];
+    if (z !== undefined) move([0, x % width], [1, y % height], [2, z]);
   };
   canvas.onkeydown = event => {
     if (!(event.key in MOVES)) return;
@@ -121,6 +195,16 @@ async function show(figure) {
   updates.push(update);
   update(false);
 }
+
+for (const gallery of document.querySelectorAll(".choice")) {
+  const chooser = gallery.querySelector("select");
+  chooser.onchange = () => {
+    gallery.querySelectorAll(".option").forEach((option, index) => {
+      option.hidden = chooser.value !== "*" && index !== chooser.selectedIndex;
+    });
+  };
+}
+document.onchange = refresh;
 
 Promise.all([...document.querySelectorAll(".view")].map(show)).then(() => {
   document.body.dataset.ready = "";

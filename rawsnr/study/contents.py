@@ -34,6 +34,7 @@ class Contents:
     regions: dict[str, dict[str, Any]] = field(default_factory=dict)
     maps: dict[str, np.ndarray] = field(default_factory=dict)
     grids: dict[str, Grid] = field(default_factory=dict)
+    masks: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)  # by map, then region
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     writers: dict[str, Writer] = field(default_factory=dict)  # by file name
     courses: list[Course] = field(default_factory=list)
@@ -58,6 +59,7 @@ class Contents:
                 values = values.astype(np.float32)
             values[np.isinf(values)] = np.nan
             self.maps[name + suffix], self.grids[name + suffix] = values, grid
+            self.masks[name + suffix] = regions
             for region, mask in regions.items():
                 inside = values[mask & ~np.isnan(values)]
                 mean = inside.mean(dtype=float) if len(inside) else None

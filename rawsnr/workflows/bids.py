@@ -211,6 +211,7 @@ class _BidsResult(Result):
         writers |= {k: _json(v) for k, v in descriptions().items() if not (dataset / k).exists()}
         writers |= {f"{name.results}/{k}": v for k, v in results.items()}
         write_tree(dataset, writers, replaced, self._inputs)
+        self._written = list(writers)
 
     def _session_writers(
         self, dataset: Path, replaced: list[Path], warnings: WarningLog

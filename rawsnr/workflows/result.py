@@ -36,6 +36,7 @@ class Result:
 
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
+        self._written: list[str] = []  # by the last `save`, relative to its directory
         self.maps, self.arrays = contents.maps, contents.arrays
         self.affines = {name: grid.affine for name, grid in contents.grids.items()}
         self.warnings = contents.warnings.texts
@@ -67,6 +68,7 @@ class Result:
         """
         writers = self._writers(self.summary, report)
         write_results(Path(directory), writers, self._contents.command, self._input_names(), force)
+        self._written = list(writers)
 
     def _folder(self, directory: Path) -> Path:
         """Where `save` puts the summary and the report."""
@@ -91,7 +93,9 @@ class Result:
         if report:
             from rawsnr.report.page import write_report
 
-            material = Material(summary, self.maps, contents.grids, self.arrays, contents.courses)
+            material = Material(
+                summary, self.maps, contents.grids, self.arrays, contents.courses, contents.masks
+            )
             writers["report.html"] = partial(write_report, material)
         writers[SUMMARY] = lambda path: path.write_text(summaries.to_json(summary), "utf-8")
         return writers

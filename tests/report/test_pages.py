@@ -126,8 +126,12 @@ def test_in_a_browser(made, kind, visit):
             assert "volumes 24 to 25." in page.locator(".left-out").first.text_content()
             canvas = page.locator("#maps .picture canvas").first
             before = canvas.evaluate(PICTURE)
-            page.locator("input").first.press("ArrowLeft")
+            page.get_by_role("slider").first.press("ArrowLeft")
             assert canvas.evaluate(PICTURE) != before
+
+
+def view_of(page, name):
+    return page.locator(".view", has=page.get_by_text(re.compile(f"^{name}:")))
 
 
 def shown(view):
@@ -140,10 +144,7 @@ def shown(view):
 def test_pointer_touch_and_keys_read_the_files_values(made, visit):
     saved = made("snr")
     with visit(saved.folder) as page:
-        views = {
-            name: page.locator(".view", has=page.get_by_text(re.compile(f"^{name}:")))
-            for name in ("tsnr", "mean")
-        }
+        views = {name: view_of(page, name) for name in ("tsnr", "mean")}
         canvas = views["tsnr"].locator(".picture canvas")
         box = canvas.bounding_box()
 
@@ -159,6 +160,62 @@ def test_pointer_touch_and_keys_read_the_files_values(made, visit):
             act()
             for name, view in views.items():
                 assert shown(view) == (voxel, approx(saved[name][voxel], rel=6e-4))
+
+
+def test_the_mosaic_shows_every_slice_and_reads_its_values(made, visit):
+    saved = made("snr")
+    with visit(saved.folder) as page:
+        page.get_by_label("All slices as a mosaic").check()
+        view = view_of(page, "snr0")
+        assert view.locator(".tiles span").all_text_contents() == ["0", "1"]
+        canvas = view.locator(".picture canvas")
+        box = canvas.bounding_box()
+        for z in (0, 1):
+            x, y = (24 * z + 7.5) / 48 * box["width"], 12.5 / 20 * box["height"]
+            canvas.hover(position={"x": x, "y": y})
+            assert shown(view) == ((7, 12, z), approx(saved["snr0"][7, 12, z], rel=6e-4))
+        assert page.evaluate("document.documentElement.scrollWidth") <= 420
+
+
+def test_snr_and_tsnr_share_a_scale_however_far_apart(simulate, results, visit):
+    run = simulate(snr=500, signal_noise=0.03, volumes=12, **SMALL)
+    saved, inside = results("snr", run.path, report=True), run.maps["labels"] > 0
+    with visit(saved.folder) as page:
+
+        def top(name):
+            return float(view_of(page, name).locator(".scale span").last.text_content())
+
+        assert top("tsnr") == top("snr0") > np.percentile(saved["snr0"][inside], 90)
+        page.get_by_label("One colour scale").uncheck()
+        assert np.median(saved["tsnr"][inside]) < top("tsnr") < 0.3 * top("snr0")
+
+
+def test_a_region_is_outlined_where_it_lies(simulate, results, visit, tmp_path):
+    run, box = simulate(slices=2, **SMALL), np.zeros((24, 20, 2))
+    box[5:12, 8:11, 1] = 1
+    mask = write_nifti(tmp_path / "box.nii", box, run.affine)
+    with visit(results("snr", run.path, "--mask", mask, report=True).folder) as page:
+        path = view_of(page, "snr0").locator("path")
+        bounds = "p => { const b = p.getBBox(); return [b.x, b.y, b.width, b.height]; }"
+        assert path.evaluate(bounds) == [5, 8, 7, 3]
+        page.get_by_label("All slices as a mosaic").check()
+        assert path.evaluate(bounds) == [24 + 5, 8, 7, 3]
+        page.get_by_label("Outline box").uncheck()
+        assert not path.is_visible()
+
+
+def test_the_demo_opens_with_its_validation_ratio(made):
+    summary = made("demo").summary
+    ratio = summary["regions"]["object"]["validation_ratio"]
+    assert summary["answer"]["text"][0].startswith(f"The validation ratio is {ratio:.2f} ± ")
+
+
+@pytest.mark.parametrize("switch", ["--quiet", "--no-report"])
+def test_the_terminal_has_the_answer_and_the_files_once(simulate, cli, tmp_path, switch):
+    printed = cli("snr", simulate(volumes=8).path, "--estimate-noise", switch, "-o", tmp_path / "a")
+    saved = Saved(tmp_path / "a")
+    for text in (*saved.summary["answer"]["text"], *saved.files):
+        assert printed.out.count(text) == 1, text
 
 
 def test_five_echoes_of_72_slices_fit_and_keep_their_values(made, visit, tmp_path, figure):
