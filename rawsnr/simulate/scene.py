@@ -28,7 +28,9 @@ class Scene:
 
         central = max(range(settings.slices), key=lambda index: self.still(index)[0].sum())
         density, labels = self.still(central)
-        signal = (density[..., None] * self.sensitivities(central))[labels > 0].astype(complex)
+        signal = (density[..., None] * self._sound_sensitivities(central))[labels > 0].astype(
+            complex
+        )
         power = np.sum(np.abs(signal) ** 2, axis=-1)
         variance = np.einsum("vi,ij,vj->v", signal.conj(), self.image_covariance, signal).real
         unit_snr = np.median(np.sqrt(2 / variance) * power) if len(signal) else np.inf
@@ -49,6 +51,13 @@ class Scene:
         self.channel_gain = (gains * self.global_gain[:, None]).astype(np.complex64)
 
     def _sensitivities(self, index: int) -> np.ndarray:
+        element, share = self.settings.weak_element
+        values = self._sound_sensitivities(index)
+        values[..., int(element)] *= share
+        return values
+
+    def _sound_sensitivities(self, index: int) -> np.ndarray:
+        """Without the weak element's loss, which must not change the others' signal."""
         values = self.coils.sensitivities(
             voxel_points(self.settings, index) * self.settings.half_turn
         )

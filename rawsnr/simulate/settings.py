@@ -67,6 +67,7 @@ _RANGES = {
 }
 _SHAPES: dict[str, list[tuple[int, ...]]] = {
     "matrix": [(2,)],
+    "weak_element": [(2,)],
     "te_ms": [],
     "reference_motion": [(6,)],
     "reference_tissues": [(), (3,)],
@@ -105,6 +106,7 @@ class Simulation:
 
     channels: int = 32
     coil_seed: int = 0
+    weak_element: tuple[float, float] = (0, 1.0)
     subject: str = "phantom"
     object_size: float = 1.0
     marker_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
@@ -197,6 +199,11 @@ class Simulation:
                     or (name, values.ndim) == ("motion", 2),
                     f"{name} has the wrong number of values: {value}.",
                 )
+        require(
+            self.weak_element[0] in range(self.channels),
+            f"weak_element needs an element's number from 0 to {self.channels - 1}, and then the "
+            "share of its signal that is left, such as 0,0.6.",
+        )
         require(self.siemens or "ismrmrd" in self.format, "TWIX files are from Siemens.")
         require(
             self.ramp != "sinusoid" or "twix" in self.format or not self.is_epi,

@@ -131,3 +131,12 @@ def test_the_truth_is_what_a_reconstruction_shows(simulate, polarity):
     undistorted = rss(simulate(subject="brain", channels=4, phase_polarity=polarity)).ravel()
     misfit, distortion = 1 - np.corrcoef([image, truth, undistorted])[0, 1:]
     assert misfit < 1e-4 and distortion > 10 * misfit
+
+
+def test_a_weak_element_loses_its_signal_and_the_others_keep_theirs(simulate):
+    sound, weak = (samples(simulate(**CLEAN, weak_element=(1, share))) for share in (1, 0.6))
+    assert np.array_equal(weak[:, 0], sound[:, 0])
+    assert np.linalg.norm(weak[:, 1]) / np.linalg.norm(sound[:, 1]) == approx(0.6, rel=1e-3)
+    for element in (2, 0.5):
+        with pytest.raises(rawsnr.RawSnrError, match="number from 0 to 1"):
+            simulate(**CLEAN, weak_element=(element, 0.6))
