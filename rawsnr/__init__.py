@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from rawsnr.scan.model import Scan
     from rawsnr.simulate.run import SimulatedRun, simulate_run
     from rawsnr.workflows.bids import export_bids
+    from rawsnr.workflows.coil import check_coil
     from rawsnr.workflows.fit import fit_models
     from rawsnr.workflows.kappa import fit_kappa
     from rawsnr.workflows.noise import estimate_noise
@@ -30,6 +31,7 @@ __all__ = [
     "SimulatedRun",
     "WeightsResult",
     "analyze_pnc",
+    "check_coil",
     "compare_weights",
     "estimate_noise",
     "export_bids",

@@ -30,6 +30,9 @@ class WarningKind(Enum):
     INTERFERENCE = "the noise holds interference"
     DEAD_CHANNEL = "a channel looks dead"
     NOISY_CHANNEL = "a channel is very noisy"
+    COUPLED_CHANNELS = "two channels are coupled"
+    WEAK_CHANNEL = "a channel has lost signal"
+    OTHER_PROTOCOL = "the scans that are compared differ in protocol or coil"
     BACKGROUND_NOT_THERMAL = "the background is not the thermal noise"
     # The images
     BAD_REFERENCE = "the images hold aliasing"

@@ -37,7 +37,7 @@ LAYERS = [
 # Programs rely on these. Add to them; remove none.
 PUBLIC = {
     "rawsnr": "NoiseResult RawSnrError Result Scan SimulatedRun WeightsResult analyze_pnc "
-    "compare_weights estimate_noise export_bids fit_kappa fit_models measure_snr "
+    "check_coil compare_weights estimate_noise export_bids fit_kappa fit_models measure_snr "
     "measure_stability open_scan "
     "reconstruct simulate_run",
     "rawsnr.combine": "Weights load_weights root_sum_of_squares weighted_magnitude",

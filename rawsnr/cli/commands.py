@@ -20,6 +20,7 @@ PANELS = {
         "recon": Command("reconstruct", "Reconstruct the image series."),
         "bids": Command("export_bids", "Reconstruct a run into a BIDS dataset."),
         "snr": Command("measure_snr", "Map SNR₀ in true SNR units, with SNR′₀, κ and tSNR."),
+        "coil": Command("check_coil", "Find a coil's faulty elements, and compare its SNR₀."),
     },
     "Time series": {
         "kappa": Command(

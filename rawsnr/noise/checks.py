@@ -10,8 +10,8 @@ from rawsnr.warning import WarningKind, WarningLog
 
 _DEAD_SD = 0.1
 # Sound elements of one array differ by up to twofold in SD.
-_LOUD_SD = 3.0
-_DUPLICATE_CORRELATION = 0.995
+LOUD_SD = 3.0
+DUPLICATE_CORRELATION = 0.995
 _LEAST_GROUPS = 64  # any wider, and the filter's own shape would stand out
 
 
@@ -30,17 +30,22 @@ def describe_channel(index: int, labels: Sequence[str]) -> str:
     return f"channel {index}" + (f" ({labels[index]})" if labels else "")
 
 
-def channel_faults(
-    covariance: np.ndarray, labels: Sequence[str], source: str, warnings: WarningLog
-) -> list[int]:
-    """Warn of every dead, loud or duplicated channel in `source`, and return the dead ones."""
+def relative_sd(covariance: np.ndarray) -> np.ndarray:
+    """Each channel's noise SD over the median."""
     sd = np.sqrt(covariance.diagonal().real)
     # Each is compared with the others, since in a small array it would move the median itself.
     live = np.flatnonzero(sd > 0)
     usual = [np.median(sd[live[live != c]] if len(live) > 2 else sd[live]) for c in range(len(sd))]
-    relative = sd / usual
+    return np.asarray(sd / usual)
+
+
+def channel_faults(
+    covariance: np.ndarray, labels: Sequence[str], source: str, warnings: WarningLog
+) -> list[int]:
+    """Warn of every dead, loud or duplicated channel in `source`, and return the dead ones."""
+    relative = relative_sd(covariance)
     dead = np.flatnonzero(relative < _DEAD_SD).tolist()
-    for index in np.flatnonzero((relative < 1 / _LOUD_SD) | (relative > _LOUD_SD)).tolist():
+    for index in np.flatnonzero((relative < 1 / LOUD_SD) | (relative > LOUD_SD)).tolist():
         is_loud = relative[index] > 1
         warnings.add(
             WarningKind.NOISY_CHANNEL if is_loud else WarningKind.DEAD_CHANNEL,
@@ -48,7 +53,7 @@ def channel_faults(
             f"{'is very noisy' if is_loud else 'looks dead'}: "
             f"its noise SD is {relative[index]:.2g} times the median.",
         )
-    twins = np.argwhere(np.triu(np.abs(correlation(covariance)), 1) > _DUPLICATE_CORRELATION)
+    twins = np.argwhere(np.triu(np.abs(correlation(covariance)), 1) > DUPLICATE_CORRELATION)
     for first, second in twins[:8].tolist():
         copy, original = describe_channel(second, labels), describe_channel(first, labels)
         warnings.add(WarningKind.NOISE_QUALITY, f"{source}: {copy} duplicates {original}.")

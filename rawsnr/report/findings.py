@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rawsnr.digits import number, with_interval
+from rawsnr.report import coil_text
 from rawsnr.report.material import Summary
 from rawsnr.report.quantities import split_name, title_of
 from rawsnr.report.tables import estimate
@@ -169,6 +170,7 @@ _BY_COMMAND: dict[str, Callable[[Summary], str]] = {
     "noise": _noise,
     "recon": _recon,
     "bids": _recon,
+    "coil": coil_text.headline,
     "snr": _by_region(_snr),
     **dict.fromkeys(("kappa", "pnc", "fit"), _by_region(_fits)),
     "demo": _demo,

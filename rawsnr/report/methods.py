@@ -187,6 +187,7 @@ def _says(text: str) -> Callable[[Summary], Iterator[str]]:
 
 _ANALYSES: dict[str, Callable[[Summary], Any]] = {
     "snr": _snr,
+    "coil": _snr,
     "kappa": _kappa,
     "demo": _kappa,
     "pnc": _pnc,

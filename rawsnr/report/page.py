@@ -25,6 +25,7 @@ _TITLES = {
     "recon": "Reconstruction",
     "bids": "Reconstruction",
     "snr": "Maps in SNR units",
+    "coil": "Coil check",
     "kappa": "κ and λ",
     "demo": "κ of a simulated phantom",
     "pnc": "Physiological noise correlations",
@@ -37,7 +38,7 @@ _TITLES = {
     "design": "Study design",
     "simulate": "Simulated study",
 }
-_WITHOUT_PICTURES = ("noise", "recon", "bids", "snr", "simulate")
+_WITHOUT_PICTURES = ("noise", "recon", "bids", "snr", "coil", "simulate")
 _MOST_BYTES = 14_500_000
 _LEAST_MAP_BYTES = 4_000_000
 

@@ -19,6 +19,8 @@ QUANTITIES = {
     "snr0_apparent": Quantity("SNR′₀", "apparent SNR", "the mean over the background's σ′₀"),
     "kappa_fit": Quantity("κ fitted", _RATIO, "from tSNR against SNR′₀ in each voxel"),
     "snr0": Quantity("SNR₀", _SNR, "the signal over the thermal SD, without magnitude bias"),
+    "snr0_ratio": Quantity("SNR₀ / baseline", _RATIO, "where both scans show the object"),
+    "element_snr0": Quantity("Element SNR₀", _SNR, "of each element by itself"),
     "snr0_from_kappa": Quantity("SNR′₀ / κ", _SNR, "the apparent SNR, scaled by the fitted κ"),
     "validation_ratio": Quantity("SNR′₀ / (κ SNR₀)", _RATIO, "1 if the fitted κ is the true one"),
     "kappa_true": Quantity("κ true", _RATIO, "from the noise covariance and the signal"),

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rawsnr.digits import number
-from rawsnr.report import comparison_tables, stability_tables
+from rawsnr.report import coil_text, comparison_tables, stability_tables
 from rawsnr.report.material import Summary, Table, table
 from rawsnr.report.quantities import QUANTITIES, split_name, title_of
 
@@ -200,6 +200,7 @@ _BY_COMMAND: dict[str, list[Callable[[Summary], list[Table]]]] = {
     "bids": [_means],
     "recon": [_means],
     "snr": [_means],
+    "coil": [_means, coil_text.tables],
     "kappa": [_validation, _fits, _means],
     "demo": [_validation, _fits, _means],
     "pnc": [_fits, _direct_alpha],

@@ -16,6 +16,7 @@ from rawsnr.recon.series import Series
 from rawsnr.scan.model import Scan, with_facts
 from rawsnr.study.calibration import calibrated
 from rawsnr.study.contents import Contents
+from rawsnr.study.element_checks import check_elements
 from rawsnr.study.foreign_volumes import Membership, image_levels, sort_volumes
 from rawsnr.study.ghost_reference import with_ghost_source
 from rawsnr.study.image_runs import open_image_run
@@ -131,6 +132,7 @@ def open_study(
         files = _open_raw(inputs, options, needs_noise, contents)
     runs = _make_runs(files, confounds, options, contents.warnings)
     if isinstance(runs[0].source, Series):
+        check_elements(runs, contents.warnings)
         runs = calibrated(runs, options, contents.warnings)
         runs = with_remaining_ghosts(runs, options)
         method = for_combined_images(method, runs[0].series)

@@ -1,12 +1,16 @@
 """Maps and series, written as NIfTI."""
 
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
 import nibabel
 import numpy as np
 from isal import igzip, igzip_threaded
+from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
 
+from rawsnr.errors import RawSnrError
 from rawsnr.grid import Grid
 from rawsnr.runtime.parallel import usable_cores
 from rawsnr.runtime.scratch import Scratch
@@ -54,3 +58,15 @@ def write_series(
         else:
             for volume in volumes:
                 file.write(scratch.read((volume,)).tobytes())
+
+
+def read_map(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The values and the affine of a map that `write_map` wrote."""
+    try:
+        image = nibabel.Nifti1Image.from_filename(path)
+        return image.get_fdata(dtype=np.float32), np.asarray(image.affine)
+    except (OSError, EOFError, ValueError, zlib.error, HeaderDataError, WrapStructError):
+        raise RawSnrError(
+            f"{path} is missing or damaged. Keep a result's maps beside its summary.json, or "
+            "write the result again."
+        ) from None
