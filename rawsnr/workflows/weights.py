@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rawsnr.analysis.limits import record_one_run
-from rawsnr.combine.held_out import FOLDS, held_out_blocks, judge
+from rawsnr.combine.held_out import FOLDS, Verdict, held_out_blocks, judge
 from rawsnr.combine.methods import BUILT_IN, Combine, Method, resolve
 from rawsnr.combine.stored import Weights
 from rawsnr.engine.masks import given_regions
@@ -20,8 +20,10 @@ from rawsnr.errors import require
 from rawsnr.option import takes
 from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.regions import find_object
+from rawsnr.study.contents import Contents
 from rawsnr.study.masks import OBJECT, union
 from rawsnr.study.options import Analysing, Source, listed
+from rawsnr.study.run import Run
 from rawsnr.study.study import Study, open_study
 from rawsnr.warning import WarningKind
 from rawsnr.workflows.result import WeightsResult
@@ -61,8 +63,24 @@ def compare_weights(settings: WeightsSettings) -> WeightsResult:
             "Channel images cannot be realigned, so the methods are compared on the series as "
             "acquired, with the motion parameters as confounds.",
         )
-    series, design, grid = analysis.run.series, analysis.run.design, analysis.run.grid
-    workers, inside = study.options.workers, union(regions)
+    run = analysis.run
+    contents.add_maps({"mean": analysis.raw["mean"]}, run.grid, regions)
+    by_slice = _judge_slices(study, run, chosen, union(regions))
+    weights = {}
+    for name, method in chosen.items():
+        verdicts = [verdicts.pop(name) for verdicts in by_slice]
+        _add_maps(contents, run, regions, name, method, [verdict.maps for verdict in verdicts])
+        weights[name] = _whole_weights(run, verdicts)
+        contents.writers[f"weights_{_file_name(name)}.npz"] = weights[name].save
+    contents.entries["folds"] = FOLDS
+    return WeightsResult(contents, weights)
+
+
+def _judge_slices(
+    study: Study, run: Run, chosen: dict[str, Method], inside: np.ndarray
+) -> list[dict[str, Verdict]]:
+    """For each slice, each method's verdict. Weights are fitted in the voxels of `inside`."""
+    series, design, workers = run.series, run.design, study.options.workers
     slices = series.slices(workers)
     shortest = design.subset(np.concatenate(held_out_blocks(design)[1:]))
     makers = {}
@@ -72,34 +90,43 @@ def compare_weights(settings: WeightsSettings) -> WeightsResult:
     tasks = [
         partial(
             judge,
-            each,
+            source,
             design,
             z,
-            {n: m[z] for n, m in makers.items()},
+            {name: by_slice[z] for name, by_slice in makers.items()},
             np.flatnonzero(inside[..., z]),
         )
-        for z, each in enumerate(slices)
+        for z, source in enumerate(slices)
     ]
     size = covariance_bytes(slices[0].n_voxels, 2 * slices[0].n_channels, design)
-    verdicts = workers.run("Comparing weights", tasks, 2 * slices[0].working_bytes + 3 * size // 2)
+    return workers.run("Comparing weights", tasks, 2 * slices[0].working_bytes + 3 * size // 2)
 
-    weights = {}
-    contents.add_maps({"mean": analysis.raw["mean"]}, grid, regions)
-    for name, method in chosen.items():
-        own = [verdict.pop(name) for verdict in verdicts]
-        maps = stack_slices([each.maps for each in own], analysis.run)
-        if method.fits_time_series:
-            maps = {key: np.where(inside, values, np.nan) for key, values in maps.items()}
-        suffix = "_" + _file_name(name)
-        contents.add_maps(maps, grid, regions, suffix)
-        for region in contents.regions.values():
-            region.setdefault("methods", {})[name] = {key: region[key + suffix] for key in maps}
-        values = np.stack([each.weights for each in own], axis=1).reshape(*grid.shape, -1)
-        affine = grid.affine if grid.located else None
-        weights[name] = Weights(values, own[0].kind, series.channel_labels, affine)
-        contents.writers[f"weights{suffix}.npz"] = weights[name].save
-    contents.entries["folds"] = FOLDS
-    return WeightsResult(contents, weights)
+
+def _add_maps(
+    contents: Contents,
+    run: Run,
+    regions: dict[str, np.ndarray],
+    name: str,
+    method: Method,
+    by_slice: list[dict[str, np.ndarray]],
+) -> None:
+    """Keep a method's maps, and list their means under each region's `methods`."""
+    maps = stack_slices(by_slice, run)
+    if method.fits_time_series:
+        maps = {key: np.where(union(regions), values, np.nan) for key, values in maps.items()}
+    suffix = "_" + _file_name(name)
+    contents.add_maps(maps, run.grid, regions, suffix)
+    for region in contents.regions.values():
+        means = {key: region[key + suffix] for key in maps}
+        region.setdefault("methods", {}).setdefault(name, {}).update(means)
+
+
+def _whole_weights(run: Run, verdicts: list[Verdict]) -> Weights:
+    """One method's weights for all slices."""
+    grid = run.grid
+    values = np.stack([verdict.weights for verdict in verdicts], axis=1).reshape(*grid.shape, -1)
+    affine = grid.affine if grid.located else None
+    return Weights(values, verdicts[0].kind, run.series.channel_labels, affine)
 
 
 def _file_name(name: str) -> str:
