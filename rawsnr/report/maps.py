@@ -36,6 +36,9 @@ def map_galleries(material: Material, budget: int) -> tuple[list[Gallery], str]:
 
 def _views(material: Material, budget: int) -> tuple[dict[str, View], str]:
     stems = {name: split_name(name)[0] or name for name in material.maps if name in material.grids}
+    stems = {
+        name: stem for name, stem in stems.items() if stem != "element_snr0"
+    }  # see elements.py
     rank = {stem: place for place, stem in enumerate(QUANTITIES)}
     names = sorted(stems, key=lambda name: rank.get(stems[name], len(rank)))
     volumes = {name: _first_volume(material.maps[name]) for name in names}

@@ -70,6 +70,7 @@ class View:
     outlines: dict[str, str] = field(default_factory=dict)  # packed masks, by region
     # (label, fault or "") of each place on the last axis, if that is of elements and not slices
     tiles: Sequence[tuple[str, str]] = ()
+    ticks: Sequence[tuple[str, str]] = ()  # the same for the rows and columns of a matrix
 
 
 @dataclass(frozen=True)

@@ -119,11 +119,36 @@ def _snr(summary: Summary) -> Iterator[str]:
         yield "tSNR is the temporal mean over the SD over time."
     if _has(summary, "snr0_apparent"):
         yield f"The apparent SNR′₀ and the factor κ are defined as by {_HUTTON}."
-    if _has(summary, "gfactor"):
+    if _has(summary, "gfactor") and not summary.get("gfactors"):
         source = " (Breuer et al. 2009)" * (summary["settings"].get("unfold") != "sense")
         yield f"The g-factor was computed from the unfolding weights{source}."
     if count := summary["settings"].get("replicas"):
         yield f"SNR₀ was also mapped with {count} pseudo-replicas (Robson et al. 2008)."
+
+
+def _coil(summary: Summary) -> Iterator[str]:
+    yield from _snr(summary)
+    yield (
+        "In each slice, the centre and the periphery were the voxels whose distance from the "
+        "object's edge was over two thirds, and under one third, of the largest."
+    )
+    if len(summary["elements"]) > 1:
+        yield (
+            "Each element's SNR₀ was mapped against its own noise. Its signal, noise level and "
+            "noise correlations were checked against those of the other elements."
+        )
+    if comparison := summary.get("comparison"):
+        yield "SNR₀ was divided by that of a baseline scan, interpolated linearly to these voxels."
+        if comparison["elements_compared"]:
+            yield "Each element's change since then was taken relative to the others' median."
+    if rows := summary.get("gfactors"):
+        yield (
+            "The g-factor of unregularised SENSE (Pruessmann et al. 1999) was predicted from "
+            "ESPIRiT sensitivities (Uecker et al. 2014), with only the object's voxels aliasing."
+        )
+        if shift := next((row["fov_shift"] for row in rows if row["fov_shift"]), None):
+            moved = f"shifted by 1/{shift} of the field of view" if shift > 1 else "not shifted"
+            yield f"For multiband, the bands were spread evenly over the slices, and {moved}."
 
 
 def _kappa(summary: Summary) -> Iterator[str]:
@@ -187,7 +212,7 @@ def _says(text: str) -> Callable[[Summary], Iterator[str]]:
 
 _ANALYSES: dict[str, Callable[[Summary], Any]] = {
     "snr": _snr,
-    "coil": _snr,
+    "coil": _coil,
     "kappa": _kappa,
     "demo": _kappa,
     "pnc": _pnc,

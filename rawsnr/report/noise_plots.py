@@ -5,6 +5,7 @@ import numpy as np
 from rawsnr.digits import number
 from rawsnr.noise.covariance import correlation
 from rawsnr.report.charts import Chart, chart
+from rawsnr.report.elements import element_tiles
 from rawsnr.report.material import Material, View
 from rawsnr.report.packing import pack
 
@@ -27,6 +28,7 @@ def channel_noise(material: Material) -> tuple[View, list[Chart]] | None:
         "sequential",
         1,
         "Channels",
+        ticks=element_tiles(material.summary),
     )
     sd = np.sqrt(covariance.diagonal().real / 2)
     ends = ("0", "Channel", str(count - 1))

@@ -11,6 +11,7 @@ import jinja2
 from rawsnr.digits import number
 from rawsnr.io.results.stored_warnings import restored_warnings
 from rawsnr.report.answer import answer
+from rawsnr.report.elements import element_gallery
 from rawsnr.report.factors import provenance
 from rawsnr.report.maps import map_galleries
 from rawsnr.report.material import Material, Picture
@@ -51,6 +52,7 @@ def write_report(material: Material, path: Path) -> None:
         "answer": summary.get("answer")
         or answer(summary, [], restored_warnings(summary["warnings"])),
         "results": main_tables(summary),
+        "elements": element_gallery(material),
         "pictures": _pictures(material),
         "courses": [time_plot(course, summary) for course in material.courses],
         "noise": channel_noise(material),

@@ -55,7 +55,7 @@ def reconstruction(summary: Summary, run: dict[str, Any]) -> Iterator[str]:
         yield f"The whitened data were compressed to {count} virtual channels (Buehrer et al. 2007)"
     yield from _unfolding(run)
     if summary["command"] != "weights":
-        yield from _combination(settings, run)
+        yield from _combination(summary, run)
 
 
 def _unfolding(run: dict[str, Any]) -> Iterator[str]:
@@ -98,8 +98,9 @@ def _unfolding(run: dict[str, Any]) -> Iterator[str]:
         yield "The calibration was that of another run"
 
 
-def _combination(settings: dict[str, Any], run: dict[str, Any]) -> Iterator[str]:
-    combine = str(settings.get("weights") or settings.get("combine", "rss"))
+def _combination(summary: Summary, run: dict[str, Any]) -> Iterator[str]:
+    settings, default = summary["settings"], "optimal" if summary["command"] == "coil" else "rss"
+    combine = str(settings.get("weights") or settings.get("combine", default))
     if run.get("unfolding", {}).get("method") == "sense" or run["channels"] == 1:
         return
     if settings.get("phase"):

@@ -12,6 +12,7 @@ REFERENCES = {
     "Griswold et al. 2002": f"{_MRM} 47:1202–1210",
     "Hutton et al. 2012": "doi:10.1371/journal.pone.0052075",
     "Kellman and McVeigh 2005": f"{_MRM} 54:1439–1447",
+    "Pruessmann et al. 1999": f"{_MRM} 42:952–962",
     "Robson et al. 2008": f"{_MRM} 60:895–907",
     "Triantafyllou et al. 2016": "doi:10.1002/mrm.26041",
     "Uecker et al. 2014": "doi:10.1002/mrm.24751",

@@ -117,6 +117,7 @@ async function show(figure) {
   );
   // Tiles that come with labels are a coil's elements, which are always side by side.
   const labels = [...tiles.querySelectorAll("span")].map(span => span.textContent);
+  const ticks = [...figure.querySelectorAll(".rows span")].map(span => span.textContent);
   const key = data.place + data.shape;
   if (!groups.has(key)) groups.set(key, { at: shape.map(size => size >> 1), updates: [] });
   const { at, updates } = groups.get(key);
@@ -127,10 +128,11 @@ async function show(figure) {
 
   function draw(isMosaic, limits) {
     const slices = isMosaic ? [...Array(depth).keys()] : [at[2]];
-    // A mosaic of elements is twice as wide as high, unless the screen is narrow.
-    const wide = labels.length && innerWidth > 620 ? 2 : 1;
-    const fewest = Math.ceil(Math.sqrt((wide * slices.length) / data.aspect));
-    const columns = Math.ceil(slices.length / Math.ceil(slices.length / fewest));
+    // Elements fill the page's width, in tiles that are wide enough for their labels.
+    const square = Math.ceil(Math.sqrt(slices.length / data.aspect));
+    const room = Math.max(1, Math.floor(Math.min(innerWidth, 1200) / 96));
+    const most = labels.length ? Math.min(Math.ceil(1.3 * square), room) : square;
+    const columns = Math.ceil(slices.length / Math.ceil(slices.length / most));
     layout = layOut(slices, shape, columns);
     const image = paint(values, shape, layout, new Uint32Array(colours.buffer), limits);
     Object.assign(canvas, { width: image.width, height: image.height });
@@ -154,7 +156,7 @@ async function show(figure) {
   function update(pointed) {
     if (figure.closest("[hidden]")) return;
     const [x, y, z] = at;
-    const isMosaic = depth > 1 && Boolean(labels.length || isOn("mosaic"));
+    const isMosaic = Boolean(labels.length || (depth > 1 && isOn("mosaic")));
     const limits = (!isOn("shared") && data.ownLimits) || data.limits;
     const wanted = `${isMosaic || z} ${limits}`;
     if (wanted !== drawn) draw(isMosaic, limits.split(" ").map(Number));
@@ -165,9 +167,11 @@ async function show(figure) {
     cursor.style.left = `${(100 * (left + x + 0.5)) / canvas.width}%`;
     cursor.style.top = `${(100 * (top + y + 0.5)) / canvas.height}%`;
     const place = [x * data.stride, y * data.stride, ...(data.place === "Voxel" ? [z] : [])];
-    const element = labels.length ? `${labels[z]}, voxel ` : "";
+    let where = place.join(", ");
+    if (labels.length) where = `${labels[z]}, voxel ${where}`;
+    if (ticks.length) where = `${ticks[x]} and ${ticks[y]}`;
     const value = format(values[(z * height + y) * width + x], bits);
-    output.value = `${data.place} ${element}${place.join(", ")}: ${value}`;
+    output.value = `${data.place} ${where}: ${value}`;
   }
 
   function move(...changes) {

@@ -27,6 +27,7 @@ SMALL = {"channels": 4, "matrix": (24, 20), "noise_lines": 32}
 KINDS = {
     "recon": (["image", "channel_images"], []),
     "snr": (["mean", "snr0", "snr0_apparent", "kappa", "tsnr"], []),
+    "coil": (["snr0"], []),
     "kappa": (
         ["kappa_fit", "lambda", "kappa_true", "validation_ratio"],
         ["fits", "validation_ratio_sd"],
@@ -62,6 +63,7 @@ def made(tmp_path_factory):
         "recon": [runs[0], "--channel-images", "--phase", *mask],
         "bids": [runs[0], "--subject", 1, "--task", "a"],
         "snr": [runs[0], *mask],
+        "coil": [runs[0], *mask],
         "kappa": [*runs, *mask],
         "pnc": [*runs, "--voxel", "12,12,0", *mask],
         "weights": [runs[0], *mask],
@@ -120,7 +122,7 @@ def test_in_a_browser(made, kind, visit):
         assert page.locator("#answer p").all_text_contents() == saved.summary["answer"]["text"]
         assert page.locator("figure").count()
         n_maps = sum(name.endswith(".nii.gz") for name in saved.files)
-        assert page.locator("#maps .view").count() == n_maps
+        assert page.locator("#maps .view, #elements").count() == n_maps
         if KINDS[kind][0]:
             assert f"{ODD_NAME} 90.dat" in page.locator(".course h3").first.text_content()
             assert "volumes 24 to 25." in page.locator(".left-out").first.text_content()
