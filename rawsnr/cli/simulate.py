@@ -25,6 +25,9 @@ def simulate(
     noise_volumes: Annotated[int, option("--noise-volumes", "Of the no-RF run.", "N")] = 10,
     snr: Annotated[float, option("--snr", "The median SNR₀ at 90°.", "SNR")] = 180.0,
     acceleration: Annotated[int, option("--acceleration", "The GRAPPA factor.", "R")] = 1,
+    response: Annotated[
+        float, option("--response", "Of a patch to a task; also writes events.tsv.", "PERCENT")
+    ] = 0.0,
     seed: Annotated[int, option("--seed", "Of the random numbers.", "N")] = 0,
     further: Annotated[
         list[str] | None,
@@ -44,6 +47,7 @@ def simulate(
         "volumes": volumes,
         "snr": snr,
         "acceleration": acceleration,
+        "response": response,
         "seed": seed,
     } | dict(map(parse_setting, further or ()))
     angles = numbers(flip_angles, float, "--flip-angles", "17,37,90")

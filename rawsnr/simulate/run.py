@@ -2,6 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,6 +15,7 @@ from rawsnr.simulate.mrd_writer import write_hdf5, write_stream
 from rawsnr.simulate.scene import Scene
 from rawsnr.simulate.settings import Simulation
 from rawsnr.simulate.subjects import by_tissue, field_map_hz, voxel_points
+from rawsnr.simulate.task import task_events
 from rawsnr.simulate.twix_writer import write_twix
 
 
@@ -26,7 +28,13 @@ class SimulatedRun:
     affine: np.ndarray
     signal: np.ndarray  # (read, phase, slice, channel)
     noise_covariance: np.ndarray  # Ψ_img
-    maps: dict[str, np.ndarray]  # snr0, snr0_optimal, kappa, lambda, alpha, labels; field_hz
+    # snr0, snr0_optimal, kappa, lambda, alpha, labels, activation; field_hz
+    maps: dict[str, np.ndarray]
+
+    @property
+    def events(self) -> dict[str, list[Any]]:
+        """The task's blocks as BIDS columns. Only a run with a `response` responds to them."""
+        return task_events(self.settings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +84,7 @@ def truth(path: Path, scene: Scene) -> SimulatedRun:
                 "lambda": scene.fluctuation(index, 0),
                 "alpha": by_tissue(settings.alpha, labels) * (labels > 0),
                 "labels": labels,
+                "activation": scene.patch(index) & (labels > 0) & settings.is_activated,
             }
         if settings.field_hz or settings.field_offset_hz:
             maps["field_hz"] = field_map_hz(settings, voxel_points(settings, index))

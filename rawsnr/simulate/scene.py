@@ -9,6 +9,7 @@ from rawsnr.simulate.coils import CoilArray
 from rawsnr.simulate.encoding import Encoding
 from rawsnr.simulate.settings import Simulation
 from rawsnr.simulate.subjects import anatomy, before_motion, by_tissue, steady_state, voxel_points
+from rawsnr.simulate.task import task_response
 
 _PULSE_HZ = 1.13
 
@@ -25,6 +26,8 @@ class Scene:
         self.image_covariance = self.coils.covariance * self._thermal_scale * self.encoding.coverage
         self.sensitivities = cache(self._sensitivities)
         self.still = cache(lambda index: anatomy(settings, voxel_points(settings, index)))
+        self._response = cache(lambda index: task_response(settings, index))
+        self._last_draws: dict[tuple[int, int], tuple[int, np.ndarray]] = {}
 
         central = max(range(settings.slices), key=lambda index: self.still(index)[0].sum())
         density, labels = self.still(central)
@@ -69,7 +72,7 @@ class Scene:
         settings = self.settings
         random = (settings.signal_noise, settings.bold_noise, settings.alpha, settings.phase_noise)
         return not settings.flip_angle or (
-            settings.motion is None and settings.activation is None and not any(map(np.any, random))
+            settings.motion is None and not settings.is_activated and not any(map(np.any, random))
         )
 
     def relaxed(self, density: np.ndarray) -> np.ndarray:
@@ -96,6 +99,24 @@ class Scene:
         te_ms = self.settings.te_ms
         return float(self._amplitude * np.exp((te_ms[0] - te_ms[echo]) / self.settings.t2_star_ms))
 
+    def _generator(self, index: int, echo: int, volume: int) -> np.random.Generator:
+        return np.random.default_rng([self.settings.seed, 3, volume, index, echo])
+
+    def _correlated_draws(self, index: int, echo: int, volume: int) -> np.ndarray:
+        """(2, x, y) draws of unit variance for amplitude and phase, as AR(1) series over volumes.
+
+        Each slice's latest draws are kept, since volumes are asked for in order.
+        """
+        memory, shape = self.settings.serial_correlation, (2, *self.settings.matrix)
+        reached, draws = self._last_draws.get((index, echo), (volume + 1, np.empty(0)))
+        if reached > volume:
+            reached, draws = 0, self._generator(index, echo, 0).standard_normal(shape)
+        for later in range(reached + 1, volume + 1):
+            fresh = self._generator(index, echo, later).standard_normal(shape)
+            draws = memory * draws + np.sqrt(1 - memory**2) * fresh
+        self._last_draws[index, echo] = volume, draws
+        return draws
+
     def image(self, index: int, echo: int, volume: int | None = None) -> np.ndarray:
         """(x, y, channel) before `channel_gain`. Without a volume: still, and free of noise."""
         settings = self.settings
@@ -106,13 +127,17 @@ class Scene:
         if settings.motion is not None:
             pose = np.asarray(settings.motion)[volume]
             density = anatomy(settings, before_motion(voxel_points(settings, index), pose))[0]
-        generator = np.random.default_rng([settings.seed, 3, volume, index, echo])
+        generator = self._generator(index, echo, volume)
         amplitude, phase = generator.standard_normal((2, *density.shape))
+        if settings.serial_correlation:
+            amplitude, phase = self._correlated_draws(index, echo, volume)
         modulation = (1 + self.fluctuation(index, echo) * amplitude) * np.exp(
             1j * settings.phase_noise * phase
         )
         if settings.activation is not None:
             modulation *= 1 + settings.activation[volume] * self.patch(index)
+        if settings.response:
+            modulation *= 1 + self._response(index)[volume] * self.patch(index)
         spins = (level * density * modulation).astype(np.complex64)
         image = spins[..., None] * self.sensitivities(index)
         if np.any(settings.alpha):

@@ -64,6 +64,9 @@ _RANGES = {
     "flash_te_ms": (0.01, 1000),
     "t2_star_ms": (1, 10000),
     "contrasts": (1e-3, 1000),
+    "serial_correlation": (0, 0.99),
+    "response": (-50, 100),
+    "block_s": (0.1, 1e5),
 }
 _SHAPES: dict[str, list[tuple[int, ...]]] = {
     "matrix": [(2,)],
@@ -159,9 +162,12 @@ class Simulation:
     alpha: PerTissue = 0.0
     phase_noise: float = 0.0
     gain_noise: float = 0.0
+    serial_correlation: float = 0.0
     motion: np.ndarray | None = None
     frequency_hz: np.ndarray | None = None
     activation: np.ndarray | None = None
+    response: float = 0.0
+    block_s: float = 20.0
 
     field_hz: float = 0.0
     field_offset_hz: float = 0.0
@@ -204,6 +210,10 @@ class Simulation:
             f"weak_element needs an element's number from 0 to {self.channels - 1}, and then the "
             "share of its signal that is left, such as 0,0.6.",
         )
+        require(
+            not self.response or self.block_s < self.volumes * self.tr_s,
+            f"The run ends before its task begins at block_s={self.block_s}. Give more volumes.",
+        )
         require(self.siemens or "ismrmrd" in self.format, "TWIX files are from Siemens.")
         require(
             self.ramp != "sinusoid" or "twix" in self.format or not self.is_epi,
@@ -236,6 +246,10 @@ class Simulation:
     @property
     def siemens(self) -> bool:
         return self.vendor == "siemens"
+
+    @property
+    def is_activated(self) -> bool:
+        return self.activation is not None or self.response != 0
 
     @property
     def is_epi(self) -> bool:

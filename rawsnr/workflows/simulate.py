@@ -9,12 +9,14 @@ import numpy as np
 
 from rawsnr.errors import require
 from rawsnr.grid import Grid
+from rawsnr.io.tables.table import write_table
 from rawsnr.option import narrowed, require_count, takes
 from rawsnr.runtime.parallel import Progress, Workers
 from rawsnr.simulate.run import SimulatedRun, truth, write_raw
 from rawsnr.simulate.scene import Scene
 from rawsnr.simulate.settings import FORMATS, Simulation
 from rawsnr.simulate.subjects import TISSUES
+from rawsnr.simulate.task import task_events
 from rawsnr.study.contents import Contents
 from rawsnr.study.masks import OBJECT
 from rawsnr.study.options import listed
@@ -68,6 +70,12 @@ def simulate_study(settings: StudySettings) -> Result:
         {f"truth_{k}": shared[k] for k in ("kappa", "lambda", "alpha")}, grid, regions
     )
     contents.add_maps({"labels": labels}, grid, {})
+    if base.is_activated:
+        contents.add_maps({"truth_activation": shared["activation"]}, grid, {})
+    if base.response:
+        events = task_events(base)
+        rows = list(zip(*events.values(), strict=True))
+        contents.writers["events.tsv"] = partial(write_table, list(events), rows)
     return Result(contents)
 
 
@@ -84,6 +92,7 @@ def scenes_of(
             motion=None,
             frequency_hz=None,
             activation=None,
+            response=0,
             no_rf_volumes=0,
         )
     return {

@@ -59,3 +59,24 @@ def test_the_command_writes_a_study_that_matches_its_truth(results):
 )
 def test_bad_settings_are_named(refusal, arguments):
     assert str(arguments[1]).partition("=")[0] in refusal("simulate", *arguments)
+
+
+def test_the_command_writes_an_activated_run_with_its_events(results):
+    study = results(
+        *("simulate", "--response", 2, "--channels", 2, "--volumes", 30, "--matrix", 16),
+        *("--snr", 1e5, "--set", "block_s=45"),
+    )
+    assert (study.folder / "events.tsv").read_text().split()[3:] == ["45.0", "45.0", "task"]
+    image, active = results("recon", study.folder / "run-1.dat")["image"], study["truth_activation"]
+    rise = 100 * (image[..., 25] / image[..., 0] - 1)  # 41 s into the block
+    assert active.sum() == 25
+    assert rise[study["labels"] > 0] == approx(2 * active[study["labels"] > 0], abs=0.1)
+
+
+def test_physiology_has_the_serial_correlation_asked_for(simulate):
+    run = simulate(channels=2, volumes=60, snr=1e5, signal_noise=0.01, serial_correlation=0.6)
+    true_mean = np.linalg.norm(run.signal, axis=-1)[run.maps["labels"] > 0]
+    noise = rawsnr.reconstruct(run.path).maps["image"][run.maps["labels"] > 0] / true_mean[:, None]
+    noise = noise / noise.mean() - 1
+    assert noise.std() == approx(0.01, rel=0.05)
+    assert np.mean(noise[:, 1:] * noise[:, :-1]) / noise.var() == approx(0.6, abs=0.03)
