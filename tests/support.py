@@ -71,6 +71,13 @@ def true_snr0(run, weights):
     return np.abs(np.sum(weights.conj() * run.signal, axis=-1)) * np.sqrt(2 / variance)
 
 
+def textbook_g(aliases):
+    """(..., alias): √([(EᴴE)⁻¹]ᵢᵢ [EᴴE]ᵢᵢ) from whitened (..., channel) maps, zero in air."""
+    encoding = np.stack(aliases, -1).astype(complex)
+    normal = encoding.conj().mT @ encoding
+    return np.sqrt(np.einsum("...ii,...ii->...i", np.linalg.pinv(normal), normal).real)
+
+
 def write_nifti(path, values, affine=None, tr_s=2.0, kind=nibabel.Nifti1Image):
     affine = np.diag([3.0, 3, 3, 1]) if affine is None else affine
     values = values.astype(np.uint8) if values.dtype == bool else values

@@ -32,9 +32,7 @@ class Sensitivities:
         reach = min(1 if is_slab else 2, (kspace.shape[2] - 1) // 4)
         offsets, width = np.argwhere(np.ones(sizes, bool)), 2 * reach + 1
         anchors, size = anchors_of(kspace, offsets, _ANCHORS), len(offsets) * width * count
-        normal = normal_matrix(products(hybrid, anchors, offsets), reach)
-        normal -= wrapped_part(hybrid, anchors, offsets, reach)
-        values, vectors = np.linalg.eigh(normal.reshape(size, size).conj().astype(np.complex64))
+        values, vectors = _patch_spectrum(hybrid, anchors, offsets, reach)
         # Most eigenvalues are those of noise, which spread up to the Marchenko-Pastur edge.
         rank, most = sorted((size, len(anchors) * (kspace.shape[2] - 2 * reach)))
         ratio = rank / most
@@ -85,7 +83,12 @@ class Sensitivities:
             self._known[key] = np.hstack([self._solve(x, part + key[0], z) for part in parts])
         return np.roll(self._known[key], -(whole or 0), axis=1)
 
-    def _solve(self, x: np.ndarray, y: np.ndarray, z: float) -> np.ndarray:
+    def uncropped(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """(x, y, channel) at positions in voxels from a slice's centre, also in air."""
+        parts = np.split(y, range(_ROWS_AT_ONCE, len(y), _ROWS_AT_ONCE))
+        return np.hstack([self._solve(x, part, 0, crop=0) for part in parts])
+
+    def _solve(self, x: np.ndarray, y: np.ndarray, z: float, crop: float = _CROP) -> np.ndarray:
         """Power iteration keeps the phase of the blurred image that it starts from."""
         matrices, vector = (
             taps.at(self._geometry, x, y, z) for taps in (self._projector, self._blurred)
@@ -93,7 +96,31 @@ class Sensitivities:
         for _ in range(_ITERATIONS):
             vector = matrices @ (vector / np.linalg.norm(vector, axis=2, keepdims=True).clip(1e-30))
         value = np.linalg.norm(vector, axis=2)
-        return vector[..., 0] / np.where(value > _CROP, value, np.inf)
+        return vector[..., 0] / np.where(value > crop, value, np.inf)
+
+
+def _patch_spectrum(
+    hybrid: np.ndarray, anchors: np.ndarray, offsets: np.ndarray, reach: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rising eigenvalues and the eigenvectors (as columns) of the patches' scatter matrix.
+
+    If there are far fewer patches than values in one, their much smaller Gram matrix gives all
+    eigenvalues that are not zero.
+    """
+    columns = np.arange(reach, hybrid.shape[2] - reach)[:, None, None] + np.arange(
+        -reach, reach + 1
+    )
+    size = len(offsets) * (2 * reach + 1) * hybrid.shape[3]
+    if 1.5 * len(anchors) * len(columns) < size:
+        points = (anchors[:, None] + offsets)[:, None, :, None]
+        kspace = to_kspace(hybrid.astype(complex))
+        patches = kspace[points[..., 0], points[..., 1], columns].reshape(-1, size)
+        values, mixtures = np.linalg.eigh(patches.conj() @ patches.T)
+        vectors = patches.T @ mixtures / np.sqrt(values.clip(1e-30))
+        return values, vectors.astype(np.complex64)
+    normal = normal_matrix(products(hybrid, anchors, offsets), reach)
+    normal -= wrapped_part(hybrid, anchors, offsets, reach)
+    return np.linalg.eigh(normal.reshape(size, size).conj().astype(np.complex64))
 
 
 def _blurred(kspace: np.ndarray) -> Taps:
