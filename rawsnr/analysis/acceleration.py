@@ -1,11 +1,14 @@
 """How far a coil accelerates: the g maps of a fully sampled run, and their table."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rawsnr.engine.predicted_g import Acceleration, predict_g
+from rawsnr.errors import require
+from rawsnr.io.tables.table import write_table
 from rawsnr.option import require_count
 from rawsnr.study.run import Run
 from rawsnr.study.study import Study
@@ -19,6 +22,7 @@ def wanted_accelerations(
 ) -> list[Acceleration]:
     """The accelerations that the options ask for, each once. Impossible values are refused."""
     for option, values in (("--accelerations", factors), ("--bands", bands)):
+        require(np.ndim(values) == 1, f"{option} must be a list such as [2, 3], not {values!r}.")
         for value in values:
             require_count(f"Each of {option}", value, 2, _LARGEST_FACTOR)
     require_count("--fov-shift", fov_shift, 1, _LARGEST_FACTOR)
@@ -40,10 +44,12 @@ def record_gfactors(
     """Add a run's g maps to the study's contents, and a row for each to the summary's `gfactors`.
 
     The voxels of the (read, phase, slice) mask `in_object` alias, and the rows describe them.
-    Each of `regions` gets its mean. A warning says why any map is missing.
+    They also go to gfactors.tsv, and each of `regions` gets its mean.
+    A warning says why any map is missing.
     """
     contents = study.contents
-    rows = contents.entries.setdefault("gfactors", [])
+    rows: list[dict[str, Any]] = []
+    contents.entries["gfactors"] = rows
     possible = _possible(study, run, accelerations) if in_object.any() else []
     if not possible:
         return
@@ -57,8 +63,8 @@ def record_gfactors(
         )
     unresolved = []
     for acceleration, g in maps.items():
-        name = acceleration.map_name + run.suffix
-        contents.add_maps({acceleration.map_name: g}, run.grid, regions, run.suffix)
+        name = acceleration.map_name
+        contents.add_maps({name: g}, run.grid, regions)
         for region, mask in regions.items():
             if np.isinf(g[mask]).any():  # a mean of the rest would flatter the coil
                 contents.regions[region][name] = None
@@ -66,7 +72,9 @@ def record_gfactors(
         figures = _figures(g[in_object])
         rows.append({"map": name, **acceleration._asdict(), "fov_shift": shift, **figures})
         if figures["unresolved"]:
-            unresolved.append(f"{name} ({figures['unresolved']:.1%} of the object)")
+            unresolved.append(f"{name} ({100 * figures['unresolved']:.3g}% of the object)")
+    cells = [list(row.values()) for row in rows]
+    contents.writers["gfactors.tsv"] = partial(write_table, list(rows[0]), cells)
     if unresolved:
         study.warnings.add(
             WarningKind.NOT_COMPUTED,

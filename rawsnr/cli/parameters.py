@@ -117,6 +117,12 @@ _SPELLINGS: dict[str, tuple[str, Any, Callable[[Any], Any]]] = {
         None,
         lambda texts: [numbers(t, int, "--voxel", "24,30,0") for t in texts],
     ),
+    "check_coil.accelerations": (
+        "",
+        str,
+        lambda text: numbers(text, int, "--accelerations", "2,3"),
+    ),
+    "check_coil.bands": ("", str, lambda text: numbers(text, int, "--bands", "2,4")),
     "methods": ("", str, lambda text: text.replace(",", " ").split()),
     "analyze_pnc.lambda_": ("", list[str], _lambdas),
     "compare_weights.combine": (

@@ -1,5 +1,6 @@
 """`rawsnr coil`: a receive array's SNR₀, and the state of each of its elements."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rawsnr.analysis import coil_maps
+from rawsnr.analysis.acceleration import record_gfactors, wanted_accelerations
 from rawsnr.analysis.coil_baseline import CoilScan
 from rawsnr.engine.masks import given_regions
 from rawsnr.engine.passes import analyse
@@ -40,6 +42,12 @@ class CoilSettings(Analysing):
     _: KW_ONLY
     baseline: PathLike | Result | None = None
     """DIR: An earlier coil result to compare with: its folder or its summary.json."""
+    accelerations: Sequence[int] = (2, 3, 4)
+    """R,R: Map g for these factors along the phase and the read axis. Default: 2,3,4."""
+    bands: Sequence[int] = ()
+    """M,M: Map g for these multiband factors. Each must divide the number of slices."""
+    fov_shift: int = 3
+    """F: Shift each of those bands by 1/F of the field of view; 1 is no shift."""
     date: str | None = None
     """YYYY-MM-DD: For trends. Default: the raw file's."""
 
@@ -49,6 +57,7 @@ def check_coil(settings: CoilSettings) -> Result:
     """SNR₀ of a receive array and of each element, with the elements that are faulty."""
     date = settings.date and iso_date(str(settings.date), "--date")
     baseline = None if settings.baseline is None else read_baseline(settings.baseline)
+    accelerations = wanted_accelerations(settings.accelerations, settings.bands, settings.fov_shift)
     study = _open(settings)
     contents, (run,) = study.contents, study.runs
     (given,) = given_regions(study)
@@ -58,6 +67,7 @@ def check_coil(settings: CoilSettings) -> Result:
     contents.add_maps({"snr0": analysis.snr0}, run.grid, regions)
     if "gfactor" in analysis.raw:
         contents.add_maps({"gfactor": analysis.raw["gfactor"]}, run.grid, regions)
+    record_gfactors(study, run, in_object, regions, accelerations, settings.fov_shift)
     element_snr0 = coil_maps.element_snr0(analysis)
     contents.add_maps({"element_snr0": element_snr0}, run.grid, {})
     contents.arrays["noise_correlation"] = np.abs(correlation(contents.arrays["noise_covariance"]))
