@@ -108,10 +108,8 @@ def _possible(study: Study, run: Run, accelerations: Sequence[Acceleration]) -> 
 
 def _figures(g: np.ndarray) -> dict[str, Any]:
     """The statistics of (voxel,) g-factors, None if infinite, and the share of infinite ones."""
-    figures = {
-        "mean": g.mean(dtype=float),
-        "percentile_95": np.percentile(g, 95, method="inverted_cdf"),
-        "maximum": g.max(),
-    }
+    with np.errstate(invalid="ignore"):  # a percentile between infinite values is NaN
+        percentile = np.percentile(g, 95)
+    figures = {"mean": g.mean(dtype=float), "percentile_95": percentile, "maximum": g.max()}
     finite = {name: float(value) if np.isfinite(value) else None for name, value in figures.items()}
     return finite | {"unresolved": float(np.isinf(g).mean())}

@@ -61,4 +61,20 @@ def tables(summary: Summary) -> list[Table]:
     return [
         table("Scanner and coil", ["", "Scanner", "Coil", "Date"], scans),
         table("Elements", ["Channel", *_ELEMENT_COLUMNS.values()], elements, tuple(notes)),
+        _acceleration(summary),
     ]
+
+
+def _acceleration(summary: Summary) -> Table:
+    """A row for each predicted g map."""
+    rows = [
+        [
+            f"{row['factor']} bands, shifted by 1/{row['fov_shift']}"
+            if row["direction"] == "bands"
+            else f"R = {row['factor']} along {row['direction']}",
+            *(row[key] or "∞" for key in ("mean", "percentile_95", "maximum")),
+        ]
+        for row in summary.get("gfactors", [])
+    ]
+    note = "g is that of SENSE without regularisation, over the object."
+    return table("g-factors", ["Acceleration", "Mean", "95th percentile", "Maximum"], rows, (note,))

@@ -44,6 +44,7 @@ def test_the_number_of_threads_changes_nothing(simulate):
         (rawsnr.reconstruct, {"three_d": True}, {}),
         (rawsnr.measure_snr, BANDS, {}),
         (rawsnr.measure_snr, SLAB, {"combine": "optimal"}),
+        (rawsnr.check_coil, {}, {"bands": [2]}),
         (rawsnr.analyze_pnc, {}, {"lambda_": 0.01}),
         (rawsnr.compare_weights, {}, {"methods": ["rss"], "combine": {"own": lambda s: s.signal}}),
     ],
