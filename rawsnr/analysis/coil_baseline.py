@@ -1,7 +1,7 @@
 """A coil's maps against those of an earlier scan: the SNR₀ ratio, and the elements that changed."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +15,8 @@ _LEAST_VOXELS = 12
 _LEAST_SNR0 = 3.0  # below it, an element's map is mostly noise
 _WEAK_RATIO = 0.77  # halfway, on a log scale, between no change and a loss of 40%
 _STANDARD_ERRORS = 4
+_EQUALLY_GOOD = 1.2  # of two residuals
+_MOST_USUAL_CHANGE = 0.12
 _MOST_MISFIT = 0.3  # maps that differ by more are not those of the same elements
 
 
@@ -91,20 +93,24 @@ def element_changes(
     now, then = list(matches), list(matches.values())
     statuses = np.array(scan.column("status"))[now], np.array(baseline.column("status"))[then]
     is_sound = (statuses[0] == "ok") & (statuses[1] == "ok")
-    fits = [
-        _fit_gains(new[:, now], old[:, then], is_sound) for new, old in _overlays(scan, baseline)
-    ]
-    if not fits or min(misfit for _, misfit in fits) > _MOST_MISFIT:
+    gains = _relative_gains(
+        [(new[:, now], old[:, then]) for new, old in _overlays(scan, baseline)], is_sound
+    )
+    if gains is None:
         return None
-    gains = min(fits, key=lambda fit: fit[1])[0]
+    # Without labels, only the maps can show that it is the same coil: most elements are unchanged.
+    is_labelled = all(scan.column("label") + baseline.column("label"))
+    changes = np.abs(gains[is_sound & (gains > 0)] - 1)
+    if not is_labelled and len(changes) > 3 and np.median(changes) > _MOST_USUAL_CHANGE:
+        return None
     earlier_sd = np.array(baseline.column("noise_sd"), float)[then]
     sd_ratios = np.array(scan.column("noise_sd"))[now] / np.where(
         earlier_sd > 0, earlier_sd, np.nan
     )
     snr0, noise_sd = np.full((2, len(scan.summary["elements"])), np.nan)
-    for changes, ratios in ((snr0, gains), (noise_sd, sd_ratios)):
-        changes[now] = ratios / median_of_others(ratios, is_sound & (ratios > 0))
-    error = np.hypot(*(each.summary["noise"]["uncertainty"] or 0 for each in (scan, baseline)))
+    snr0[now] = gains
+    noise_sd[now] = sd_ratios / median_of_others(sd_ratios, is_sound & (sd_ratios > 0))
+    error = np.linalg.norm([each.summary["noise"]["uncertainty"] or 0 for each in (scan, baseline)])
     limit = min(_WEAK_RATIO, np.exp(-_STANDARD_ERRORS * error))
     faults = {index: _fault(snr0[index], noise_sd[index], limit) for index in now}
     return ElementChanges(snr0, noise_sd, {i: fault for i, fault in faults.items() if fault})
@@ -143,11 +149,33 @@ def _overlays(scan: CoilScan, baseline: CoilScan) -> list[tuple[np.ndarray, np.n
     return pairs
 
 
-def _fit_gains(new: np.ndarray, old: np.ndarray, is_sound: np.ndarray) -> tuple[np.ndarray, float]:
+def _relative_gains(
+    overlays: list[tuple[np.ndarray, np.ndarray]], is_sound: np.ndarray
+) -> np.ndarray | None:
+    """Each element's gain over the others' median, from the overlay that fits; None if none does.
+
+    Where noise leaves the choice open, an element gets the benefit of the doubt.
+    """
+    fits = [_fit_gains(new, old, is_sound) for new, old in overlays]
+    fits = [fit for fit in fits if fit.misfit <= _MOST_MISFIT]
+    if not fits:
+        return None
+    least = min(fit.residual for fit in fits)
+    candidates = [fit.gains for fit in fits if fit.residual <= _EQUALLY_GOOD * least]
+    relative = [gains / median_of_others(gains, is_sound & (gains > 0)) for gains in candidates]
+    return np.asarray(np.max(relative, axis=0))
+
+
+class _Fit(NamedTuple):
+    gains: np.ndarray  # NaN for an element that is too faint to judge
+    residual: float  # the median element's RMS, over that of its map
+    misfit: float  # the part of that which noise does not explain
+
+
+def _fit_gains(new: np.ndarray, old: np.ndarray, is_sound: np.ndarray) -> _Fit:
     """Fit new = gain(element) × contrast(voxel) × old, which are both (voxel, element).
 
-    Returns the gains, and the median element's relative misfit beyond what noise explains. The
-    contrast takes up whatever differs in the object. An element too faint to judge gets NaN.
+    The contrast takes up whatever differs in the object.
     """
     gains = np.ones(new.shape[1])
     for _ in range(5):
@@ -158,11 +186,12 @@ def _fit_gains(new: np.ndarray, old: np.ndarray, is_sound: np.ndarray) -> tuple[
     lower_power = np.minimum(np.mean(old**2, axis=0), np.mean(expected**2, axis=0))
     is_clear = lower_power > _LEAST_SNR0**2
     if not np.any(is_clear & is_sound):
-        return gains, np.inf
+        return _Fit(gains, np.inf, np.inf)
     noise_power = 1 + gains**2 * np.mean(contrast**2)  # SNR₀ has an SD of 1 in either scan
-    excess = (np.mean((new - gains * expected) ** 2, axis=0) - noise_power).clip(0)
-    misfits = np.sqrt(excess / np.mean(new**2, axis=0).clip(1e-12))
-    return np.where(is_clear, gains, np.nan), float(np.median(misfits[is_clear & is_sound]))
+    residual_power = np.mean((new - gains * expected) ** 2, axis=0)
+    powers = np.array([residual_power, (residual_power - noise_power).clip(0)])
+    shares = np.sqrt(powers / np.mean(new**2, axis=0).clip(1e-12))
+    return _Fit(np.where(is_clear, gains, np.nan), *np.median(shares[:, is_clear & is_sound], 1))
 
 
 def _in_baseline(voxels: np.ndarray, grid: Grid, baseline: Grid) -> np.ndarray:

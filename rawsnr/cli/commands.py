@@ -38,7 +38,7 @@ PANELS = {
         "group": Command(
             "summarize_group", "Tabulate several subjects' fits, with mean ± SD.", None
         ),
-        "trend": Command("summarize_trend", "Follow stability over time, and mark outliers.", None),
+        "trend": Command("summarize_trend", "Follow stability or a coil over time.", None),
     },
     "Planning and simulation": {
         "demo": Command(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from rawsnr.report import model_plots, stability_plots
+from rawsnr.report import model_plots, stability_plots, trend_plots
 from rawsnr.report.drawing import report_style
 from rawsnr.report.material import Material, Picture
 
@@ -17,7 +17,7 @@ _PLOTS: dict[str, list[Callable[[Material], list[Picture]]]] = {
     ],
     "weights": [model_plots.methods],
     "stability": [stability_plots.fbirn, stability_plots.channels],
-    "trend": [stability_plots.trend],
+    "trend": [trend_plots.figures, trend_plots.elements],
     "fit": [model_plots.fits, model_plots.subjects],
     "group": [model_plots.subjects],
     "montecarlo": [model_plots.best_designs, model_plots.two_channels],

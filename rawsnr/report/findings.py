@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rawsnr.digits import number, with_interval
-from rawsnr.report import coil_text
+from rawsnr.report import coil_text, trend_text
 from rawsnr.report.material import Summary
 from rawsnr.report.quantities import split_name, title_of
 from rawsnr.report.tables import estimate
@@ -140,14 +140,6 @@ def _recon(summary: Summary) -> str:
     )
 
 
-def _trend(summary: Summary) -> str:
-    scans = summary["scans"]
-    odd = [scan["name"] for scan in scans if scan["outliers"]]
-    sfnr = [scan["values"]["sfnr"] for scan in scans if scan["values"]["sfnr"] is not None]
-    text = f"SFNR ranges from {number(min(sfnr), 3)} to {number(max(sfnr), 3)}. " if sfnr else ""
-    return text + (f"Outliers are marked in {', '.join(odd)}." if odd else "No scan is marked.")
-
-
 def _design(summary: Summary) -> str:
     design = summary["design"]
     angles = ", ".join(f"{angle}°" for angle in design["flip_angles"])
@@ -177,7 +169,7 @@ _BY_COMMAND: dict[str, Callable[[Summary], str]] = {
     "weights": _by_region(_weights),
     "stability": _by_region(_stability),
     "group": _by_region(_group),
-    "trend": _trend,
+    "trend": trend_text.headline,
     "design": _design,
     "montecarlo": _montecarlo,
     "simulate": lambda _: "These data are simulated. The maps are the truth, not measurements.",

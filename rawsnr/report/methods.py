@@ -223,7 +223,7 @@ _ANALYSES: dict[str, Callable[[Summary], Any]] = {
         "were fitted to tSNR against SNR by least squares, with λ² ≥ 0."
     ),
     "group": _says("Each subject's estimates were summarised by their unweighted mean and SD."),
-    "trend": _says("Stability measures of repeated scans were compared with their median."),
+    "trend": _says("The figures of repeated scans were compared with their median."),
     "montecarlo": _says(
         f"The Monte Carlo study of {_HUTTON} was repeated with {{designs}} random designs in each "
         "case and {fits} noisy fits of each design."

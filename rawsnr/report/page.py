@@ -32,7 +32,7 @@ _TITLES = {
     "pnc": "Physiological noise correlations",
     "weights": "Coil combinations",
     "stability": "Stability",
-    "trend": "Stability over time",
+    "trend": "Scans over time",
     "fit": "Noise models",
     "group": "Several subjects",
     "montecarlo": "Monte Carlo",

@@ -1,11 +1,10 @@
-"""The plots of `stability` and `trend`."""
+"""The plots of `stability`."""
 
 import numpy as np
 from matplotlib.ticker import LogLocator
 
 from rawsnr.report.drawing import panels, picture
 from rawsnr.report.material import Material, Picture, floats
-from rawsnr.report.stability_tables import MEASURES
 
 
 def fbirn(material: Material) -> list[Picture]:
@@ -51,33 +50,3 @@ def channels(material: Material) -> list[Picture]:
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     figure.legend(loc="outside right center")
     return [picture(figure, "Red marks a channel that fluctuates far more than the others.")]
-
-
-def trend(material: Material) -> list[Picture]:
-    scans = material.summary["scans"]
-    keys = [
-        key for key in scans[0]["values"] if any(scan["values"][key] is not None for scan in scans)
-    ]
-    if not keys:
-        return []
-    dated = all(scan["date"] for scan in scans)
-    times = (
-        np.array([s["date"] for s in scans], "datetime64[D]")
-        if dated
-        else 1 + np.arange(len(scans))
-    )
-    figure, grid = panels(-(-len(keys) // 2), 2, (4.6, 2.1))
-    for axes, key in zip(grid, keys, strict=False):
-        values = floats([scan["values"][key] for scan in scans])
-        marked = np.array([key in scan["outliers"] for scan in scans])
-        axes.plot(times, values, ".-")
-        limits = floats([scan.get("intervals", {}).get(key) or (None, None) for scan in scans])
-        axes.vlines(times, limits[:, 0], np.fmax(limits[:, 1], values), alpha=0.5)
-        axes.plot(times[marked], values[marked], "o", color="C3", mfc="none", ms=11, mew=2)
-        axes.set(ylabel=MEASURES[key], xlabel="" if dated else "Scan")
-        axes.margins(y=0.15)
-        axes.tick_params(axis="x", labelrotation=25 * dated, labelsize=8)
-    for axes in grid[len(keys) :]:
-        axes.set_visible(False)
-    bars = "Bars are 95% intervals; one without an upper limit ends at its value."
-    return [picture(figure, f"Red circles mark outliers. {bars}")]

@@ -1,4 +1,4 @@
-"""The tables of `stability` and `trend`."""
+"""The tables of `stability`."""
 
 from rawsnr.digits import interval_text, rounded, with_interval
 from rawsnr.report.material import Summary, Table, table
@@ -19,7 +19,7 @@ MEASURES = {
     "fbirn.ghost_ratio_above_floor": "Ghost ratio above the noise floor",
     "fbirn.spiking_volumes": "Spiking volumes",
 }
-_RANGES = "Ranges are 95% intervals. More volumes narrow them."
+RANGES = "Ranges are 95% intervals. More volumes narrow them."
 _EXACT_ISFNR = "The iSFNR has no interval, so these ranges take it as exact."
 
 
@@ -51,7 +51,7 @@ def stability(summary: Summary) -> list[Table]:
             "Signal to fluctuation noise",
             ["Region", "Voxels", "SFNR", "swSFNR", "swSFNR, uncorrected", "bgSFNR"],
             sfnr,
-            (_RANGES, *(notes if len(summary["runs"]) > 1 else ())),
+            (RANGES, *(notes if len(summary["runs"]) > 1 else ())),
         ),
         table("Background variance", ["Region", "Over the thermal variance", "κ"], background),
         table(
@@ -62,22 +62,3 @@ def stability(summary: Summary) -> list[Table]:
         ),
         table("fBIRN measures and artefacts", ["", "Value"], fbirn),
     ]
-
-
-def trend(summary: Summary) -> list[Table]:
-    scans = summary["scans"]
-    keys = ["sfnr", "sw_sfnr", "fbirn.snr", "fbirn.percent_fluctuation", "fbirn.rdc"]
-    rows = [
-        [
-            scan["name"],
-            scan["date"],
-            *(
-                interval_text(scan["values"][key], scan.get("intervals", {}).get(key))
-                for key in keys
-            ),
-            ", ".join(MEASURES[key] for key in scan["outliers"]) or None,
-        ]
-        for scan in scans
-    ]
-    columns = ["Scan", "Date", *(MEASURES[key] for key in keys), "Outliers"]
-    return [table("Stability over time", columns, rows, (_RANGES,))]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rawsnr.digits import number
-from rawsnr.report import coil_text, comparison_tables, stability_tables
+from rawsnr.report import coil_text, comparison_tables, stability_tables, trend_text
 from rawsnr.report.material import Summary, Table, table
 from rawsnr.report.quantities import QUANTITIES, split_name, title_of
 
@@ -206,7 +206,7 @@ _BY_COMMAND: dict[str, list[Callable[[Summary], list[Table]]]] = {
     "pnc": [_fits, _direct_alpha],
     "weights": [_methods],
     "stability": [stability_tables.stability],
-    "trend": [stability_tables.trend],
+    "trend": [trend_text.tables],
     "fit": [_fits, _group],
     "group": [_group],
     "montecarlo": [comparison_tables.montecarlo],

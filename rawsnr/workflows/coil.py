@@ -148,9 +148,9 @@ def _verdict(
     looked_for = "dead, noisy or coupled"
     if comparison:
         ratio = comparison["snr0_ratio_median"]
-        is_like_for_like = not (
-            comparison["protocol_differences"] or comparison["coil_differences"]
-        )
+        is_same_coil = comparison["elements_compared"] or run.series.scan.n_channels == 1
+        differences = comparison["protocol_differences"] + comparison["coil_differences"]
+        is_like_for_like = is_same_coil and not differences
         if is_like_for_like and ratio is not None and ratio < _LEAST_SNR0_RATIO:
             failures.append(f"SNR₀ is only {ratio:.0%} of the baseline's")
         if comparison["elements_compared"]:

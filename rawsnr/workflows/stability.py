@@ -20,6 +20,7 @@ from rawsnr.stats.regions import erode, find_object
 from rawsnr.study.masks import OBJECT, union
 from rawsnr.study.options import Options, Source
 from rawsnr.study.run import Run
+from rawsnr.study.setup import describe_setup
 from rawsnr.study.study import open_study
 from rawsnr.workflows.result import Result
 from rawsnr.workflows.trend import iso_date
@@ -74,6 +75,8 @@ def measure_stability(settings: StabilitySettings) -> Result:
         "date": date or (first.series.scan.header.date if study.is_raw else None),
         "fbirn": fbirn_measures(study, analyses[0], found, union(regions)),
     }
+    if study.is_raw:
+        contents.entries |= describe_setup(first)
     if has_channels:
         contents.entries["channels"] = channel_measures(study, analyses[0])
     return Result(contents)

@@ -1,4 +1,4 @@
-"""`rawsnr trend`: stability measures over time, with outliers marked."""
+"""`rawsnr trend`: stability measures or a coil's figures over time, with outliers marked."""
 
 import datetime
 import os
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.analysis import trends
 from rawsnr.errors import RawSnrError, require
 from rawsnr.io.detect import PathLike
 from rawsnr.io.results.summaries import interval_at, number_at, read_summary
@@ -23,9 +24,9 @@ from rawsnr.workflows.result import Result
 
 _OF_REGION = ("sfnr", "sw_sfnr", "bg_sfnr")
 _OF_FBIRN = ("signal", "snr", "sfnr", "percent_fluctuation", "drift_fit", "rdc", "ghost_ratio")
-_LEAST_FOR_OUTLIERS = 5
-_OUTLIER_Z = 3.5
-_LEAST_CHANGE = 0.05
+
+Summary = dict[str, Any]
+Entry = dict[str, Any]  # one of the trend's `scans`
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,42 +40,49 @@ class TrendSettings:
 
 @takes(TrendSettings)
 def summarize_trend(settings: TrendSettings) -> Result:
-    """A table of earlier `stability` results in order of date, with their outliers."""
+    """A table of earlier `stability` or `coil` results in order of date, with their outliers."""
     paths = [os.fspath(path) for path in listed(settings.summaries)]
     require(len(paths) >= 2, "A trend needs at least two summaries. Give one for each scan.")
-    read = [read_summary(path, ("stability",)) for path in paths]
-    regions = read[0]["regions"]
+    read = [read_summary(path, ("stability", "coil")) for path in paths]
+    command, regions = read[0]["command"], read[0]["regions"]
     region = settings.region or (OBJECT if OBJECT in regions else next(iter(regions), OBJECT))
     contents = Contents("trend", paths, {"region": region})
-    locations = {key: ("regions", region, key) for key in _OF_REGION}
-    locations |= {f"fbirn.{key}": ("fbirn", key) for key in _OF_FBIRN}  # type: ignore[misc]
-    scans: list[dict[str, Any]] = []
+    scans = []
     for path, name, summary in zip(paths, short_names(paths), read, strict=True):
         require(
-            region in summary["regions"],
-            f"{path} has no region {region}. Choose one that all summaries have with --region.",
+            summary["command"] == command,
+            f"{path} is from `rawsnr {summary['command']}`, and {paths[0]} from `rawsnr "
+            f"{command}`. Make one trend for each command.",
         )
-        values = {key: number_at(summary, *at) for key, at in locations.items()}
-        date = summary.get("date") and iso_date(str(summary["date"]), f"The date in {path}")
-        scans.append({"name": name, "date": date or None, "values": values, "outliers": []})
-        scans[-1]["intervals"] = {k: interval_at(summary["regions"][region], k) for k in _OF_REGION}
+        scans.append(_entry(path, name, summary, region))
     if all(scan["date"] for scan in scans):
-        scans.sort(key=lambda scan: scan["date"])
+        order = sorted(range(len(scans)), key=lambda index: scans[index]["date"])
+        scans, read = [scans[index] for index in order], [read[index] for index in order]
     else:
         contents.warnings.add(
             WarningKind.ASSUMED,
             "Some summaries have no date, so the scans stay in the order given. `rawsnr "
-            "stability --date` records one.",
+            f"{command} --date` records one.",
         )
-    if len(scans) < _LEAST_FOR_OUTLIERS:
+    if len(scans) < trends.LEAST_SCANS:
         contents.warnings.add(
-            WarningKind.NOT_COMPUTED, f"Outliers are marked from {_LEAST_FOR_OUTLIERS} scans on."
+            WarningKind.NOT_COMPUTED, f"Outliers are marked from {trends.LEAST_SCANS} scans on."
         )
-    _mark_outliers(scans, list(locations))
-    contents.entries["scans"] = scans
-    rows = [[s["name"], s["date"], *s["values"].values(), " ".join(s["outliers"])] for s in scans]
-    columns = ("scan", "date", *locations, "outliers")
-    contents.writers["trend.tsv"] = partial(write_table, columns, rows)
+    is_alike = _name_other_setups(contents, scans, read)
+    is_usual = is_alike if is_alike.sum() >= trends.LEAST_SCANS else np.ones_like(is_alike)
+    contents.entries |= {"of": command, "scans": scans, "bands": _mark_outliers(scans, is_usual)}
+    if command == "coil":
+        elements = [summary["elements"] for summary in read]
+        followed, bands = trends.follow_elements(elements, int(is_alike.argmax()), is_usual)
+        contents.entries["bands"] |= bands
+        for scan, of_scan in zip(scans, followed, strict=True):
+            scan["elements"] = of_scan
+            scan["marked_elements"] = [
+                channel
+                for channel, element in enumerate(of_scan)
+                if element["outliers"] or element["status"] != "ok"
+            ]
+    contents.writers["trend.tsv"] = partial(write_table, *_table(scans))
     return Result(contents)
 
 
@@ -85,16 +93,66 @@ def iso_date(text: str, name: str) -> str:
         raise RawSnrError(f"{name} is {text!r}. Write it as YYYY-MM-DD.") from None
 
 
-def _mark_outliers(scans: list[dict[str, Any]], measures: list[str]) -> None:
-    """Far from the median in units of the median absolute deviation, and by a visible amount."""
-    for measure in measures:
-        known = [scan for scan in scans if scan["values"][measure] is not None]
-        if len(known) < _LEAST_FOR_OUTLIERS:
-            continue
-        values = np.array([scan["values"][measure] for scan in known])
-        distance = np.abs(values - np.median(values))
-        # The deviation of a few values is itself uncertain, which the last factor allows for.
-        spread = 1.4826 * np.median(distance) * (1 + 4 / len(values))
-        limit = max(_OUTLIER_Z * spread, _LEAST_CHANGE * abs(np.median(values)))
-        for index in np.flatnonzero(distance > limit):
-            known[index]["outliers"].append(measure)
+def _entry(path: str, name: str, summary: Summary, region: str) -> Entry:
+    """One scan's name, date and figures, before any is marked."""
+    require(
+        region in summary["regions"],
+        f"{path} has no region {region}. Choose one that all summaries have with --region.",
+    )
+    regions = summary["regions"]
+    date = summary.get("date") and iso_date(str(summary["date"]), f"The date in {path}")
+    entry = {"name": name, "date": date or None, "values": {}, "outliers": []}
+    if summary["command"] == "stability":
+        values = {key: number_at(regions, region, key) for key in _OF_REGION}
+        values |= {f"fbirn.{key}": number_at(summary, "fbirn", key) for key in _OF_FBIRN}
+        intervals = {key: interval_at(regions[region], key) for key in _OF_REGION}
+        return entry | {"values": values, "intervals": intervals}
+    elements = summary.get("elements")
+    require(
+        isinstance(elements, list) and elements and all(isinstance(e, dict) for e in elements),
+        f"{path} lists no elements. Give a summary.json as `rawsnr coil` wrote it.",
+    )
+    values = {"snr0": number_at(regions, region, "snr0")}
+    values |= {f"{part}.snr0": number_at(regions, part, "snr0") for part in ("centre", "periphery")}
+    return entry | {"values": values}
+
+
+def _name_other_setups(contents: Contents, scans: list[Entry], read: list[Summary]) -> np.ndarray:
+    """Record and warn of each scan's `differences`. Returns which scans have none."""
+    for scan, differences in zip(scans, trends.setup_differences(read), strict=True):
+        scan["differences"] = differences
+        if differences:
+            contents.warnings.add(
+                WarningKind.OTHER_PROTOCOL,
+                f"{scan['name']} differs from the other scans in coil or protocol: "
+                f"{'; '.join(differences)}. Leave it out, or give it a trend of its own.",
+            )
+    return np.array([not scan["differences"] for scan in scans])
+
+
+def _mark_outliers(scans: list[Entry], is_usual: np.ndarray) -> dict[str, trends.Band | None]:
+    """Fill each scan's `outliers`, and return each figure's band, which the usual scans set."""
+    bands = {}
+    for figure in scans[0]["values"]:
+        values = np.array([scan["values"][figure] for scan in scans], float)
+        bands[figure] = trends.usual_band(values[is_usual])
+        for scan in scans:
+            if trends.is_outside(scan["values"][figure], bands[figure]):
+                scan["outliers"].append(figure)
+    return bands
+
+
+def _table(scans: list[Entry]) -> tuple[list[str], list[list[Any]]]:
+    """The columns and rows of trend.tsv."""
+    lists = [key for key in ("outliers", "marked_elements") if key in scans[0]]
+    rows = [
+        [
+            scan["name"],
+            scan["date"],
+            *scan["values"].values(),
+            *(" ".join(map(str, scan[key])) for key in lists),
+            "; ".join(scan["differences"]),
+        ]
+        for scan in scans
+    ]
+    return ["scan", "date", *scans[0]["values"], *lists, "differences"], rows
