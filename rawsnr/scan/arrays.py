@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from rawsnr.errors import RawSnrError, require
 from rawsnr.scan.header import Placement
 from rawsnr.scan.lines import LINE, Kind, zero_ends
+from rawsnr.scan.noncartesian import HeldCourses, Trajectory, kind_of
 
 _ROUNDING = 5e-3  # what an affine that was typed with three decimals may be sheared by
 _WIDEST_STEP = 1.1
@@ -170,3 +171,43 @@ def readout_paths(trajectory: ArrayLike, n_samples: int, n_columns: int) -> tupl
         "steps above 1 fold the image. Check its unit, and smooth a noisy measurement.",
     )
     return tuple(k)
+
+
+def given_trajectory(
+    values: ArrayLike, matrix: ArrayLike | None, shape: tuple[int, ...], lines: np.ndarray
+) -> tuple[Trajectory, tuple[int, int]]:
+    """The trajectory of the table's lines, and the image's size along read and phase.
+
+    `shape` is that of the arranged k-space.
+    """
+    k = real_numbers("trajectory", values)
+    n_volumes, n_readouts, n_samples = shape[0], shape[3], shape[5]
+    require(
+        k.shape[:-1] in ((n_readouts, n_samples), (n_volumes, n_readouts, n_samples))
+        and k.shape[-1] in (2, 3),
+        f"trajectory has the shape {k.shape}, but kspace needs ({n_readouts}, {n_samples}, 2): k "
+        "along read and phase for each sample of each readout. A first axis may count volumes.",
+    )
+    require(
+        k[..., 2:].min(initial=0) >= 0 and (k.shape[-1] == 2 or np.ptp(k[..., 2], axis=-1).any()),
+        "The third value of trajectory must be a density weight. 3D radial scans are not "
+        "supported; for a stack of stars or spirals, leave kz out and name a partition axis.",
+    )
+    require(matrix is not None, "trajectory needs matrix, the image's size, such as matrix=128.")
+    sizes = real_numbers("matrix", np.asarray(matrix))
+    require(
+        sizes.shape in ((), (2,)) and sizes.min() >= 2 and not np.any(sizes % 1),
+        f"matrix must be the image's size, or its two sizes along read and phase, not {matrix}.",
+    )
+    n_read, n_phase = np.broadcast_to(sizes, 2).astype(int).tolist()
+    reach = np.abs(k[..., :2]).reshape(-1, 2).max(axis=0)
+    require(
+        0.2 <= np.max(reach / sizes) <= 0.75 and reach.min() > 0,
+        f"trajectory reaches {reach[0]:.4g} along read and {reach[1]:.4g} along phase, but a "
+        f"matrix of {n_read}×{n_phase} needs about {n_read / 2:g} and {n_phase / 2:g}. Give k in "
+        "cycles per field of view: if it spans ±0.5, multiply it by the matrix.",
+    )
+    courses = lines["line"] + (k.ndim == 4) * n_readouts * lines["repetition"].astype(int)
+    store = HeldCourses(k.reshape(-1, *k.shape[-2:]))
+    kind = kind_of(store.values[:n_readouts, :, :2])
+    return Trajectory(kind, store, courses * (lines["kind"] == Kind.IMAGE)), (n_read, n_phase)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from rawsnr.errors import RawSnrError, require
 from rawsnr.scan.arrays import (
     arrange,
+    given_trajectory,
     in_playing_order,
     readout_paths,
     real_numbers,
@@ -20,6 +21,7 @@ from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.facts import Facts
 from rawsnr.scan.header import MAX_CHANNELS, MAX_SAMPLES, Header, Placement, Ramp, check_limits
 from rawsnr.scan.lines import Kind, image_lines, most_common
+from rawsnr.scan.noncartesian import Trajectory
 from rawsnr.scan.stores import ArrayStore, LineStore
 from rawsnr.warning import WarningRecord
 
@@ -44,6 +46,7 @@ class Scan:
     alternatives: dict[str, "Scan"] = field(default_factory=dict)  # by encoding space
     paths: tuple[np.ndarray, ...] = ()  # k of each sample along the readout, in 1 / field of view
     facts: Facts = field(default_factory=Facts)  # what the user has stated
+    trajectory: Trajectory | None = None  # of spokes and spirals; None for a Cartesian scan
 
     def __post_init__(self) -> None:
         excess = check_limits(self.header)
@@ -117,8 +120,10 @@ class Scan:
         name: str = "arrays",
         affine: ArrayLike | None = None,
         te_ms: float | None = None,
+        trajectory: ArrayLike | None = None,
+        matrix: int | tuple[int, int] | None = None,
     ) -> "Scan":
-        """A scan of Cartesian or EPI k-space from any source, for the inverse transform.
+        """A scan of Cartesian, EPI, radial or spiral k-space from any source, for the inverse transform.
 
         Parameters
         ----------
@@ -154,6 +159,12 @@ class Scan:
             The time from one volume to the next, and the echo time.
         channel_labels : str, one per channel
             The coil elements' names, by which noise and weights from other scans are matched.
+        trajectory : (phase, read, 2) or (volume, phase, read, 2) array
+            For spokes or spirals, which the phase axis of `kspace` then counts: k of each sample
+            in cycles per field of view, so from about -N/2 to N/2 for a `matrix` of N. A third
+            value is the sample's density weight. A partition axis makes it a stack.
+        matrix : int, or two
+            With `trajectory`: the image's size along read and phase.
         """
         default = ["volume", "slice", "channel", "phase", "read"][-np.ndim(kspace) :]
         names = axes.replace(",", " ").split() if axes else default
@@ -208,16 +219,24 @@ class Scan:
             table, samples = tabulate(*part, sum(map(len, tables)))
             tables.append(table)
             arrays.append(samples)
-        matrix = (
-            round(arranged.shape[5] / readout_oversampling),
-            arranged.shape[3],
-            arranged.shape[2],
-        )
-        sizes, placements = voxel_geometry(voxel_mm, affine, matrix, arranged.shape[1])
         table, paths = in_playing_order(np.concatenate(tables)), tuple[np.ndarray, ...]()
+        in_plane = round(arranged.shape[5] / readout_oversampling), arranged.shape[3]
+        courses = None
+        if trajectory is None:
+            require(matrix is None, "matrix goes with trajectory. Cartesian k-space sets its own.")
+        else:
+            cartesian = (reference, reversed_lines, navigators, ramp_us, readout_trajectory)
+            require(
+                all(argument is None for argument in cartesian),
+                "trajectory places every sample, so leave out reference, reversed_lines, "
+                "navigators, ramp_us and readout_trajectory.",
+            )
+            courses, in_plane = given_trajectory(trajectory, matrix, arranged.shape, table)
+        shape = (*in_plane, arranged.shape[2])
+        sizes, placements = voxel_geometry(voxel_mm, affine, shape, arranged.shape[1])
         if readout_trajectory is not None:
             require(ramp_us is None, "Give either ramp_us or readout_trajectory, not both.")
-            paths = readout_paths(readout_trajectory, arranged.shape[5], matrix[0])
+            paths = readout_paths(readout_trajectory, arranged.shape[5], shape[0])
             follows = (table["kind"] != Kind.NOISE) & (table["samples"] == arranged.shape[5])
             if table["reversed"].any() and reversed_reference is None:  # a gradient-echo reference
                 follows &= table["kind"] != Kind.REFERENCE
@@ -225,8 +244,8 @@ class Scan:
         header = Header(
             format="arrays",
             channel_labels=tuple(map(str, channel_labels)),
-            matrix=matrix,
-            fov_mm=tuple((sizes * matrix).tolist()),
+            matrix=shape,
+            fov_mm=tuple((sizes * shape).tolist()),
             oversampling=(readout_oversampling, 1.0, 1.0),
             ramp=None if ramp_us is None else Ramp(*ramp_us),
             tr_ms=tr_s and tr_s * 1000,
@@ -234,7 +253,9 @@ class Scan:
             te_ms=(float(te_ms),) if te_ms else (),
             noise_dwell_origin="given with the arrays",
         )
-        return cls(name, header, table, ArrayStore(arrays), placements, paths=paths)
+        return cls(
+            name, header, table, ArrayStore(arrays), placements, paths=paths, trajectory=courses
+        )
 
 
 def with_facts(scan: Scan, facts: Facts) -> Scan:
