@@ -123,7 +123,7 @@ class Scan:
         trajectory: ArrayLike | None = None,
         matrix: int | tuple[int, int] | None = None,
     ) -> "Scan":
-        """A scan of Cartesian, EPI, radial or spiral k-space from any source, for the inverse transform.
+        """A scan of k-space from any source, for the inverse transform: rows, spokes or spirals.
 
         Parameters
         ----------
