@@ -1,5 +1,6 @@
 """A combine that is ready for one slice, and what it does to thermal noise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,8 @@ class Combiner:
     kind: str
     values: np.ndarray | None = None  # the whitener; or weights, (channel,) or (voxel, channel)
     fitted_volumes: float = np.inf  # how many were averaged to find the weights
+    # Or, from the slice and the weights: what they add to |wᴴS|² by lining up with its noise.
+    aligned_noise: Callable[[SliceData, np.ndarray], np.ndarray] | None = None
 
     def apply(self, image: np.ndarray) -> np.ndarray:
         if self.values is None:
@@ -69,13 +72,16 @@ class Combiner:
         elif self.kind == "magnitude":
             assert mean_square is not None
             floor = mean_square - np.abs(np.vecdot(weights, data.signal)) ** 2
+        elif self.aligned_noise is not None:
+            floor = variance + self.aligned_noise(data, weights)
         elif np.isfinite(self.fitted_volumes):
             # Weights fitted to these volumes also line up with part of their noise.
             scale = noise.variance(weights, unfolded=False) / noise.gain
             whole = scale * noise.power_moments(noise.whitener, with_variance=False)[0]
             floor = variance + (whole - variance) / self.fitted_volumes
         # Weights that whiten favour the directions whose noise happened to be underestimated.
-        whitens = self.kind == "whitened-rss" or np.isfinite(self.fitted_volumes)
+        is_fitted = np.isfinite(self.fitted_volumes) or self.aligned_noise is not None
+        whitens = self.kind == "whitened-rss" or is_fitted
         bias = noise.whitening_bias if whitens or noise.full_variance is not None else 1.0
         if bias > 1:
             floor_bias = bias if self.kind == "whitened-rss" else bias**2

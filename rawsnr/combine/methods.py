@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rawsnr.combine import weights as fitted
+from rawsnr.combine.adaptive import adaptive_weights, aligned_noise_power
 from rawsnr.combine.combiner import Combiner
 from rawsnr.combine.stored import Weights, load_weights
 from rawsnr.errors import RawSnrError, require
@@ -92,6 +93,11 @@ def _optimal(data: SliceData, voxels: np.ndarray) -> Combiner:
     return Combiner("complex", weights.astype(np.complex64), n_images)
 
 
+def _adaptive(data: SliceData, voxels: np.ndarray) -> Combiner:
+    weights = adaptive_weights(data).astype(np.complex64)
+    return Combiner("complex", weights, aligned_noise=aligned_noise_power)
+
+
 def _for_phase(data: SliceData, voxels: np.ndarray) -> Combiner:
     return Combiner("complex", fitted.phase_weights(data).astype(np.complex64))
 
@@ -134,6 +140,7 @@ BUILT_IN = {
         Method("whitened-rss", _whitened_rss, needs_noise=True),
         Method("birdcage"),
         Method("optimal", _optimal, needs_noise=True),
+        Method("adaptive", _adaptive, needs_noise=True),
         Method("tsnr-optimal", _tsnr_optimal, needs_noise=True, fits_time_series=True),
         Method("starc", _starc, fits_time_series=True),
     )

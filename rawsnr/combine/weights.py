@@ -41,15 +41,20 @@ def optimal_weights(data: SliceData) -> tuple[np.ndarray, float]:
 
 
 def phase_weights(data: SliceData) -> np.ndarray:
-    """Smooth optimal weights that have the phase of the blurred signal.
+    """Smooth optimal weights that have the phase of the blurred signal."""
+    solve = data.noise.solve if data.source.noise and data.source.n_channels > 1 else np.asarray
+    direction = _walsh(data, solve)
+    return with_smooth_phase(unit_gain(solve(direction), direction), data)
+
+
+def with_smooth_phase(weights: np.ndarray, data: SliceData) -> np.ndarray:
+    """(voxel, channel) weights, turned to the phase of the blurred signal.
 
     Every channel's phase has singularities. They are in the blurred signal too, and cancel.
     """
-    solve = data.noise.solve if data.source.noise and data.source.n_channels > 1 else np.asarray
-    direction, blurred = _walsh(data, solve), data.signal.reshape(*data.source.shape, -1)
+    blurred = data.signal.reshape(*data.source.shape, -1)
     for _ in range(_PHASE_BLURS):
         blurred = np.sum(neighbourhood(blurred), axis=0)
-    weights = unit_gain(solve(direction), direction)
     turns = np.angle(np.vecdot(weights, blurred.reshape(weights.shape)))
     return weights * np.exp(1j * turns)[:, None]
 

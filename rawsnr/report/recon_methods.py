@@ -11,6 +11,7 @@ _COMBINES = {
     "whitened-rss": "by root sum of squares after noise whitening",
     "birdcage": "with one set of complex weights for each slice, from its central voxels",
     "optimal": "with the SNR-optimal complex weights of each voxel",
+    "adaptive": "adaptively (Walsh 2000), with weights from 5×5 patches of the whitened mean image",
     "tsnr-optimal": "with complex weights fitted to this run's covariance over time",
     "starc": "as magnitudes, with non-negative weights fitted to this run's tSNR (STARC)",
 }

@@ -152,8 +152,8 @@ class Analysing(Running, Time, Reading):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Combining(Analysing):
     combine: "Combine" = "rss"
-    """M: rss, whitened-rss, birdcage, optimal, channel:K (from 0), tsnr-optimal, starc, or a
-    weights file."""
+    """M: rss, whitened-rss, birdcage, optimal, adaptive, channel:K (from 0), tsnr-optimal, starc,
+    or a weights file."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
