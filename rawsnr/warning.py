@@ -50,6 +50,7 @@ class WarningKind(Enum):
     SPIKING_VOLUMES = "some volumes have spikes"
     UNSTABLE_CHANNEL = "a channel is unstable"
     FITTED_WEIGHTS = "fitted weights flatter tSNR"
+    RESPONSE_LOST = "fitted weights shrink activation"
     SHORT_RUN = "the run is short for tSNR"
     # The models
     KAPPA_TOO_LOW = "κ may be too low"

@@ -6,20 +6,23 @@ import numpy as np
 
 from rawsnr.combine.combiner import Combiner
 from rawsnr.combine.methods import Make
+from rawsnr.combine.response import Probe, response_kept
 from rawsnr.recon.slices import Slice
 from rawsnr.stats.design import Design
 from rawsnr.stats.slice_statistics import SliceData
 from rawsnr.stats.temporal import TemporalMoments
 
 FOLDS = 3
-_PROBE = 0.01
+_STRETCHES_PER_BLOCK = 3
+_SIGNAL_STEP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    maps: dict[str, np.ndarray]  # tsnr_fitted, tsnr_held_out, signal_kept
+    maps: dict[str, np.ndarray]  # tsnr_fitted, tsnr_held_out, signal_kept, response_kept
     kind: str
     weights: np.ndarray
+    squares: np.ndarray  # (stretch of time, voxel): held-out squared residuals over the mean²
 
 
 def held_out_blocks(design: Design) -> list[np.ndarray]:
@@ -28,36 +31,51 @@ def held_out_blocks(design: Design) -> list[np.ndarray]:
 
 
 def judge(
-    source: Slice, design: Design, index: int, makers: dict[str, Make], voxels: np.ndarray
+    source: Slice,
+    design: Design,
+    index: int,
+    makers: dict[str, Make],
+    voxels: np.ndarray,
+    probe: Probe,
 ) -> dict[str, Verdict]:
+    """Each method's maps and weights for one slice. Weights are fitted in `voxels`."""
     source = source.open()
     blocks = held_out_blocks(design)
-    squares = {name: np.zeros(source.n_voxels) for name in makers}
+    squares: dict[str, list[np.ndarray]] = {name: [] for name in makers}
     for block in blocks:
         training = design.subset(np.setdiff1d(np.arange(design.n_volumes), block))
         combiners = _fit(SliceData(source, training, index), makers, voxels)
-        for name, (whole, tested) in _apply(source, design, combiners, block).items():
+        stretches = np.array_split(block, _STRETCHES_PER_BLOCK)
+        for name, (whole, *tested) in _apply(source, design, combiners, stretches).items():
             # The trend comes from the whole run, so that slow noise counts as it does when fitted.
             with np.errstate(invalid="ignore", divide="ignore"):
-                squares[name] += tested.residual_squares(whole, block) / whole.mean**2
+                squares[name] += [
+                    moments.residual_squares(whole, rows) / whole.mean**2
+                    for moments, rows in zip(tested, stretches, strict=True)
+                ]
     data = SliceData(source, design, index)
     combiners = _fit(data, makers, voxels)
-    moments = _apply(source, design, combiners, blocks[0][:0])
+    fitted = _apply(source, design, combiners, [])
     kept = _signal_kept(data, combiners)
+    signal = data.signal
+    del data  # frees its covariances, before the probe needs its own
+    responses = response_kept(source, design, index, signal, combiners, makers, voxels, probe)
     verdicts = {}
     for name, combiner in combiners.items():
-        whole = moments[name][0]
+        whole = fitted[name][0]
         with np.errstate(invalid="ignore", divide="ignore"):
             maps = {
                 "tsnr_fitted": whole.mean / np.sqrt(whole.variance),
-                "tsnr_held_out": np.sqrt(design.dof / squares[name]),
+                "tsnr_held_out": np.sqrt(design.dof / np.sum(squares[name], axis=0)),
                 "signal_kept": kept[name],
+                "response_kept": responses[name],
             }
+        by_stretch = np.array(squares[name], np.float32)
         if combiner.kind == "magnitude" and combiner.values is not None:
-            verdicts[name] = Verdict(maps, "magnitude", combiner.values)
+            verdicts[name] = Verdict(maps, "magnitude", combiner.values, by_stretch)
         else:
-            weights = combiner.linear_weights(data.signal).astype(np.complex64)
-            verdicts[name] = Verdict(maps, "complex", weights)
+            weights = combiner.linear_weights(signal).astype(np.complex64)
+            verdicts[name] = Verdict(maps, "complex", weights, by_stretch)
     return verdicts
 
 
@@ -66,30 +84,32 @@ def _fit(data: SliceData, makers: dict[str, Make], voxels: np.ndarray) -> dict[s
 
 
 def _apply(
-    source: Slice, design: Design, combiners: dict[str, Combiner], block: np.ndarray
-) -> dict[str, tuple[TemporalMoments, TemporalMoments]]:
-    """Moments of the whole run, and of the block alone."""
+    source: Slice, design: Design, combiners: dict[str, Combiner], stretches: list[np.ndarray]
+) -> dict[str, list[TemporalMoments]]:
+    """Moments of the whole run, and then of each stretch of its rows alone."""
+    place_of_row = {row: place for place, rows in enumerate(stretches, 1) for row in rows}
     moments = {}
     for row, image in enumerate(source.volumes(design.volumes)):
         for name, combiner in combiners.items():
             values = combiner.apply(image)
             if not row:
-                moments[name] = TemporalMoments(design, values), TemporalMoments(design, values)
-            for each in moments[name][: 1 + (row in block)]:
-                each.add(row, values)
+                moments[name] = [TemporalMoments(design, values) for _ in range(1 + len(stretches))]
+            moments[name][0].add(row, values)
+            if row in place_of_row:
+                moments[name][place_of_row[row]].add(row, values)
     return moments
 
 
 def _signal_kept(data: SliceData, combiners: dict[str, Combiner]) -> dict[str, np.ndarray]:
-    """The relative change of the image when S changes by 1%, over that 1%."""
+    """With the weights held fixed: the image's relative change when S changes by 1%, over 1%."""
     signal = data.signal.astype(np.complex64)
     before, after = ({name: np.zeros(len(signal)) for name in combiners} for _ in range(2))
     volumes = data.design.volumes
     for image in data.source.volumes(volumes[:: max(1, len(volumes) // 16)]):
         turn = np.exp(1j * np.angle(np.vdot(signal, image)))
-        changed = image + np.complex64(_PROBE * turn) * signal
+        changed = image + np.complex64(_SIGNAL_STEP * turn) * signal
         for name, combiner in combiners.items():
             before[name] += combiner.apply(image)
             after[name] += combiner.apply(changed)
     with np.errstate(invalid="ignore", divide="ignore"):
-        return {name: (after[name] / before[name] - 1) / _PROBE for name in combiners}
+        return {name: (after[name] / before[name] - 1) / _SIGNAL_STEP for name in combiners}

@@ -5,11 +5,12 @@ from dataclasses import replace
 from rawsnr.combine.methods import held_fixed, with_phase
 from rawsnr.engine.masks import given_regions
 from rawsnr.engine.passes import analyse, single_band_image
+from rawsnr.engine.response_check import check_response
 from rawsnr.engine.run_maps import Analysis
 from rawsnr.engine.unit import Wanted
 from rawsnr.errors import require
 from rawsnr.stats.regions import find_object
-from rawsnr.study.masks import OBJECT
+from rawsnr.study.masks import OBJECT, union
 from rawsnr.study.study import Study
 
 
@@ -28,6 +29,7 @@ def image_series(study: Study, phase: bool, channel_images: bool = False) -> lis
         run, mean = analysis.run, analysis.raw["mean"]
         regions = masks or {OBJECT: find_object(mean)}
         study.contents.add_maps({"mean": mean}, run.grid, regions, run.suffix)
+        check_response(study, run, union(regions))
         if run.series.plan.single_band is not None:
             reference = single_band_image(study, run)
             study.contents.add_maps({"sbref": reference}, run.grid, {}, run.suffix)

@@ -22,7 +22,7 @@ _FAMILIES = (
     _KAPPAS,
     ("sfnr", "bg_sfnr"),
 )
-_AROUND_ONE = ("validation_ratio", "snr0_ratio")
+_AROUND_ONE = ("validation_ratio", "snr0_ratio", "tsnr_ratio", "response_kept", "signal_kept")
 _COLOURS = {
     **dict.fromkeys(("mean", "image", "channel_images", "sbref"), "grey"),
     **dict.fromkeys(_AROUND_ONE, "diverging"),

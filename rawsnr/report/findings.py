@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rawsnr.digits import number, with_interval
-from rawsnr.report import coil_text, trend_text
+from rawsnr.report import coil_text, trend_text, weights_text
 from rawsnr.report.material import Summary
 from rawsnr.report.quantities import split_name, title_of
 from rawsnr.report.tables import estimate
@@ -92,17 +92,6 @@ def _demo(summary: Summary) -> str:
     ) + _by_region(_fits)(summary)
 
 
-def _weights(region: Region) -> str:
-    held_out = {k: v["tsnr_held_out"] for k, v in region["methods"].items() if v["tsnr_held_out"]}
-    if not held_out:
-        return ""
-    best = max(held_out, key=lambda name: held_out[name])
-    text = f"the highest held-out tSNR is {number(held_out[best], 3)}, with {best}"
-    if best != "rss" and "rss" in held_out:
-        text += f"; rss gives {number(held_out['rss'], 3)}"
-    return text
-
-
 def _stability(region: Region) -> str:
     names = {"sfnr": "SFNR", "sw_sfnr": "swSFNR", "bg_sfnr": "bgSFNR", "p_sfnr": "pSFNR"}
     show = with_interval if "sfnr_interval" in region else dict.get  # older summaries have none
@@ -166,7 +155,7 @@ _BY_COMMAND: dict[str, Callable[[Summary], str]] = {
     "snr": _by_region(_snr),
     **dict.fromkeys(("kappa", "pnc", "fit"), _by_region(_fits)),
     "demo": _demo,
-    "weights": _by_region(_weights),
+    "weights": _by_region(weights_text.finding),
     "stability": _by_region(_stability),
     "group": _by_region(_group),
     "trend": trend_text.headline,

@@ -13,7 +13,10 @@ from rawsnr.stats.object import find_object
 
 # By command: the label of a chooser, and the quantities whose maps stand behind it. The rest of a
 # map's name, such as a method, is its option, so that one option may show several quantities.
-_CHOOSERS = {"coil": {"Acceleration": ("gfactor",)}}
+_CHOOSERS = {
+    "coil": {"Acceleration": ("gfactor",)},
+    "weights": {"Method": ("tsnr_held_out", "response_kept", "tsnr_fitted", "signal_kept")},
+}
 _PAIR = ("gfactor", "leakage")
 _SCALE_VALUES = 20_000
 _MOST_OUTLINES = 8  # the page has as many colours

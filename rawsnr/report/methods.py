@@ -186,6 +186,12 @@ def _weights(summary: Summary) -> Iterator[str]:
         "Coil combinations were compared by their tSNR on volumes left out of the fit of their "
         f"weights, in {summary['folds']} contiguous blocks."
     )
+    if percent := summary["settings"].get("response"):
+        yield (
+            f"The response kept was measured by adding a {percent:g}% probe to the channel images "
+            "before the weights were fitted. Ratios of tSNR have paired 95% intervals, from a "
+            "jackknife over stretches of time."
+        )
 
 
 def _stability(summary: Summary) -> Iterator[str]:

@@ -149,20 +149,29 @@ def matrices(material: Material) -> list[Picture]:
 
 
 def methods(material: Material) -> list[Picture]:
+    """Each method's tSNR beside the response that it keeps."""
     pictures = []
     for name, region in _regions(material):
-        figure, (axes,) = panels(size=(4.6, 3.9))
+        figure, (tsnr, response) = panels(1, 2, (4.2, 3.6))
         places = np.arange(len(region["methods"]))
-        for shift, key, label in (
-            (-0.2, "tsnr_fitted", "Fitted"),
-            (0.2, "tsnr_held_out", "Held out"),
+        for axes, shift, height, key, label, colour in (
+            (tsnr, -0.2, 0.4, "tsnr_fitted", "Fitted", "0.75"),
+            (tsnr, 0.2, 0.4, "tsnr_held_out", "Held out", "C0"),
+            (response, 0, 0.6, "response_kept", None, "C1"),
         ):
-            values = floats([each[key] for each in region["methods"].values()])
-            axes.barh(places + shift, values, 0.4, label=label)
-        axes.set_yticks(places, map(printable, region["methods"]))
-        axes.set(xlabel="Mean tSNR", title=printable(name), ylim=(len(places) - 0.5, -0.5))
-        figure.legend(loc="outside lower center", ncols=2)
-        pictures.append(picture(figure, "A gap between the two bars is overfitting."))
+            values = floats([figures.get(key) for figures in region["methods"].values()])
+            axes.barh(places + shift, values, height, label=label, color=colour)
+            axes.set(ylim=(len(places) - 0.5, -0.5))
+        tsnr.set_yticks(places, map(printable, region["methods"]))
+        tsnr.set(xlabel="Mean tSNR", title=printable(name))
+        response.set(xlabel="Response kept", yticks=[])
+        response.axvline(1, color="k", linewidth=0.8)
+        figure.legend(loc="outside lower left", ncols=2)
+        caption = (
+            "A gap between fitted and held-out tSNR is overfitting. Weights that keep less than "
+            "the whole response shrink activation in the run that they are fitted to."
+        )
+        pictures.append(picture(figure, caption))
     return pictures
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rawsnr.digits import number
-from rawsnr.report import coil_text, comparison_tables, stability_tables, trend_text
+from rawsnr.report import coil_text, comparison_tables, stability_tables, trend_text, weights_text
 from rawsnr.report.material import Summary, Table, table
 from rawsnr.report.quantities import QUANTITIES, split_name, title_of
 
@@ -143,16 +143,7 @@ def _noise(summary: Summary) -> list[Table]:
 
 
 def _methods(summary: Summary) -> list[Table]:
-    keys = ("tsnr_fitted", "tsnr_held_out", "signal_kept")
-    return [
-        table(
-            f"Coil combinations in {name}",
-            ["Method", *(QUANTITIES[key].symbol for key in keys)],
-            [[method, *(each[key] for key in keys)] for method, each in region["methods"].items()],
-            ("Judge by the held-out tSNR: weights fitted to a series flatter it.",),
-        )
-        for name, region in summary["regions"].items()
-    ]
+    return [weights_text.comparison(name, region) for name, region in summary["regions"].items()]
 
 
 def _group(summary: Summary) -> list[Table]:

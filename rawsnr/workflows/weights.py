@@ -4,13 +4,16 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
 
 from rawsnr.analysis.limits import record_one_run
+from rawsnr.analysis.method_ranks import REFERENCE, rank_methods
 from rawsnr.combine.held_out import FOLDS, Verdict, held_out_blocks, judge
 from rawsnr.combine.methods import BUILT_IN, Combine, Method, resolve
+from rawsnr.combine.response import DEFAULT_PERCENT, Probe
 from rawsnr.combine.stored import Weights
 from rawsnr.engine.masks import given_regions
 from rawsnr.engine.passes import analyse
@@ -43,11 +46,20 @@ class WeightsSettings(Analysing):
     or a function of a SliceStatistics."""
     methods: Sequence[str] = tuple(BUILT_IN)
     """M,M...: The built-in methods to try. Default: all."""
+    response: float = DEFAULT_PERCENT
+    """PERCENT: The size of the probe with which response_kept is measured."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(
+            isinstance(self.response, Real) and 0.01 <= self.response <= 100,
+            f"--response is a percentage of the signal, from 0.01 to 100, not {self.response}.",
+        )
 
 
 @takes(WeightsSettings)
 def compare_weights(settings: WeightsSettings) -> WeightsResult:
-    """The fitted and the held-out tSNR of each way to combine the channels."""
+    """Each way to combine the channels: its held-out tSNR, the response kept, and a verdict."""
     study = open_study("weights", [settings.run], settings, combine="rss")
     contents = study.contents
     study.require_channel_images("`weights`")
@@ -65,19 +77,28 @@ def compare_weights(settings: WeightsSettings) -> WeightsResult:
         )
     run = analysis.run
     contents.add_maps({"mean": analysis.raw["mean"]}, run.grid, regions)
-    by_slice = _judge_slices(study, run, chosen, union(regions))
-    weights = {}
+    probe = Probe.in_blocks(run.design, settings.response)
+    if probe.estimator(run.design) is None:
+        study.warnings.add(
+            WarningKind.NOT_COMPUTED,
+            f"{run.name}: the trend and the confounds explain the probe's time course, so "
+            "response_kept is undefined and no method can win. Use fewer of them.",
+        )
+    by_slice = _judge_slices(study, run, chosen, union(regions), probe)
+    weights, squares = {}, {}
     for name, method in chosen.items():
         verdicts = [verdicts.pop(name) for verdicts in by_slice]
         _add_maps(contents, run, regions, name, method, [verdict.maps for verdict in verdicts])
+        squares[name] = np.stack([verdict.squares for verdict in verdicts], axis=-1)
         weights[name] = _whole_weights(run, verdicts)
         contents.writers[f"weights_{_file_name(name)}.npz"] = weights[name].save
+    _compare(contents, run, regions, chosen, squares)
     contents.entries["folds"] = FOLDS
     return WeightsResult(contents, weights)
 
 
 def _judge_slices(
-    study: Study, run: Run, chosen: dict[str, Method], inside: np.ndarray
+    study: Study, run: Run, chosen: dict[str, Method], inside: np.ndarray, probe: Probe
 ) -> list[dict[str, Verdict]]:
     """For each slice, each method's verdict. Weights are fitted in the voxels of `inside`."""
     series, design, workers = run.series, run.design, study.options.workers
@@ -95,6 +116,7 @@ def _judge_slices(
             z,
             {name: by_slice[z] for name, by_slice in makers.items()},
             np.flatnonzero(inside[..., z]),
+            probe,
         )
         for z, source in enumerate(slices)
     ]
@@ -119,6 +141,27 @@ def _add_maps(
     for region in contents.regions.values():
         means = {key: region[key + suffix] for key in maps}
         region.setdefault("methods", {}).setdefault(name, {}).update(means)
+
+
+def _compare(
+    contents: Contents,
+    run: Run,
+    regions: dict[str, np.ndarray],
+    chosen: dict[str, Method],
+    squares: dict[str, np.ndarray],
+) -> None:
+    """Add ratio maps and verdicts. `squares` are those of `Verdict`, as (stretch, voxel, slice)."""
+    tsnr = {name: contents.maps[f"tsnr_held_out_{_file_name(name)}"] for name in chosen}
+    for name in chosen:
+        if name != REFERENCE and REFERENCE in chosen:
+            with np.errstate(invalid="ignore", divide="ignore"):
+                ratio = tsnr[name] / tsnr[REFERENCE]
+            contents.add_maps({"tsnr_ratio": ratio}, run.grid, regions, "_" + _file_name(name))
+    cross_fitted = [name for name, method in chosen.items() if method.may_use_covariance]
+    for region, mask in regions.items():
+        inside = mask.reshape(-1, mask.shape[2])
+        in_region = {name: values[:, inside] for name, values in squares.items()}
+        rank_methods(contents.regions[region], in_region, cross_fitted)
 
 
 def _whole_weights(run: Run, verdicts: list[Verdict]) -> Weights:
