@@ -35,7 +35,8 @@ def paired_ratio(
     power = deviations @ deviations
     # Slow noise makes neighbouring stretches alike. Taking off the mean hides 1 / count of that.
     likeness = max(deviations[1:] @ deviations[:-1] / (power or 1) + 1 / count, 0)
-    variance = power * (count - 1) / count * (1 + 2 * likeness) * (2 if cross_fitted else 1)
-    reach = stdtrit(count - 1, (1 + LEVEL) / 2) * np.sqrt(variance)
+    per_sample = 1 + 2 * likeness  # stretches that are worth one independent sample
+    variance = power * (count - 1) / count * per_sample * (2 if cross_fitted else 1)
+    reach = stdtrit(count / per_sample - 1, (1 + LEVEL) / 2) * np.sqrt(variance)
     ratio, low, high = np.exp(log_ratio + np.array([0, -reach, reach])).tolist()
     return ratio, low, high

@@ -40,7 +40,7 @@ def lost_response(result):
 
 @pytest.mark.parametrize("case", CASES)
 def test_response_kept_is_what_recon_does_to_a_real_response(simulate, figure, long_only, case):
-    long_only(case in ("nuisance", "3 bands"))
+    long_only(case != "thermal")
     settings = {"channels": 16, "volumes": VOLUMES, "noise_lines": 128, "snr": 300} | CASES[case]
     rest, twin = simulate(**settings), simulate(activation=0.02 * BLOCKS, **settings)
     # The twins share their noise, so they differ most where the response is.
@@ -51,23 +51,15 @@ def test_response_kept_is_what_recon_does_to_a_real_response(simulate, figure, l
     functions = {"unshrunk": unshrunk, "pooled": pooled}
     compared = rawsnr.compare_weights(rest.path, combine=functions, masks=patch)
     for name, row in compared.summary["regions"]["mask"]["methods"].items():
-        result = rawsnr.reconstruct(twin.path, combine=functions.get(name, name))
+        combine = functions.get(name, name)
+        result = rawsnr.reconstruct(twin.path, combine=combine)
         real = percent_change(result.maps["image"][patch]).mean() / 2
-        print(
-            case,
-            name,
-            round(real, 3),
-            round(row["response_kept"], 3),
-            bool(lost_response(result)),
-            row["verdict"],
-            row["tsnr_ratio_interval"],
-        )
-        continue
-        # A
-        if name in ("starc", "unshrunk"):
-            assert real < 0.9 and lost_response(result)
-        elif case == "thermal":
-            assert not lost_response(result)
+        if case != "thermal":  # a nuisance that all voxels share resembles the blocks by chance
+            chance = rawsnr.reconstruct(rest.path, combine=combine).maps["image"][patch]
+            real -= percent_change(chance).mean() / 2
+        assert figure("difference", row["response_kept"] - real) == approx(0, abs=0.06), name
+        if case == "thermal" and name != "pooled":
+            assert bool(lost_response(result)) == (real < 0.9) == (name in ("starc", "unshrunk"))
 
 
 def test_confounds_that_explain_the_probe_leave_it_undefined(simulate, tmp_path):
