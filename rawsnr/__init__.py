@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from rawsnr.workflows.coil import check_coil
     from rawsnr.workflows.fit import fit_models
     from rawsnr.workflows.kappa import fit_kappa
+    from rawsnr.workflows.load import load_result
     from rawsnr.workflows.noise import estimate_noise
     from rawsnr.workflows.pnc import analyze_pnc
     from rawsnr.workflows.recon import reconstruct
@@ -37,6 +38,7 @@ __all__ = [
     "export_bids",
     "fit_kappa",
     "fit_models",
+    "load_result",
     "measure_snr",
     "measure_stability",
     "open_scan",

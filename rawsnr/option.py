@@ -14,6 +14,7 @@ from itertools import pairwise
 from numbers import Integral
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+from rawsnr.arguments import check_call
 from rawsnr.errors import require
 
 Keywords = ParamSpec("Keywords")
@@ -62,6 +63,7 @@ def takes(
     def decorate(function: Callable[[Settings], Outcome]) -> Callable[Keywords, Outcome]:
         @wraps(function, assigned=("__module__", "__name__", "__qualname__"))
         def call(*arguments: Keywords.args, **keywords: Keywords.kwargs) -> Outcome:
+            check_call(function.__name__, signature, arguments, keywords)
             return function(settings(*arguments, **keywords))
 
         entries = [f"{o.parameter.name}\n    {o.help}" for o in declared(settings) if o.help]

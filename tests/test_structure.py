@@ -15,6 +15,7 @@ LAYERS = [
     "errors",
     "warning",
     "digits",
+    "arguments",
     "option",
     "grid",
     "runtime",
@@ -37,8 +38,8 @@ LAYERS = [
 # Programs rely on these. Add to them; remove none.
 PUBLIC = {
     "rawsnr": "NoiseResult RawSnrError Result Scan SimulatedRun WeightsResult analyze_pnc "
-    "check_coil compare_weights estimate_noise export_bids fit_kappa fit_models measure_snr "
-    "measure_stability open_scan "
+    "check_coil compare_weights estimate_noise export_bids fit_kappa fit_models load_result "
+    "measure_snr measure_stability open_scan "
     "reconstruct simulate_run",
     "rawsnr.combine": "Weights load_weights root_sum_of_squares weighted_magnitude",
     "rawsnr.models": "ModelFit fit_model fit_voxels model_tsnr split_variance",

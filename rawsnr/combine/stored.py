@@ -40,6 +40,11 @@ class Weights:
             "Weights must be finite numbers.",
         )
 
+    def __repr__(self) -> str:
+        *voxels, channels = np.atleast_1d(self.values).shape
+        where = f"{'×'.join(map(str, voxels))} voxels" if voxels else "all voxels"
+        return f"<Weights: {self.kind}, {channels} channels, {where}>"
+
     def save(self, path: PathLike) -> None:
         dtype = np.complex64 if self.kind == "complex" else np.float32
         with Path(path).open("wb") as file:

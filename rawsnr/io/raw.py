@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from rawsnr.arguments import checks_arguments
 from rawsnr.errors import RawSnrError
 from rawsnr.io.detect import PathLike, raw_kind, reading
 from rawsnr.scan.facts import Assume, Facts
@@ -17,6 +18,7 @@ UNDER_WAY: dict[str, Callable[[], Any]] = {}  # by path: waits for an index begu
 Sequences = PathLike | Sequence[PathLike] | None
 
 
+@checks_arguments
 def open_scan(
     path: PathLike,
     *,

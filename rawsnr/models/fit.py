@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.digits import with_interval
 from rawsnr.errors import require, require_choice
 from rawsnr.models.kernel import FREE, fit_rows
 
@@ -33,6 +34,16 @@ class ModelFit:
     sse: float
     aic: float | None  # n ln(SSE / n) + 2k
     notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        figures = {"1/λ": "inverse_lambda", "κ": "kappa", "α": "alpha"}
+        summary = self.summary()
+        texts = [
+            f"{symbol} {'not identified' if summary[key] is None else with_interval(summary, key)}"
+            for symbol, key in figures.items()
+            if key in summary
+        ]
+        return f"<ModelFit {self.model}: {', '.join(texts)}, SSE {self.sse:.3g}>"
 
     def predict(self, snr: np.ndarray) -> np.ndarray:
         return model_tsnr(snr, np.sqrt(self.lambda_squared), np.sqrt(self.thermal_factor))

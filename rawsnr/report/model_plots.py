@@ -63,6 +63,8 @@ def two_channels(material: Material) -> list[Picture]:
 
 
 def best_designs(material: Material) -> list[Picture]:
+    if "best_designs" not in material.arrays:  # releases up to 0.2.0 did not store them
+        return []
     figure, grid = panels(2, 2, (4.6, 3.0))
     cases = zip(
         grid, material.summary["design_search"], material.arrays["best_designs"], strict=True

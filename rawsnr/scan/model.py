@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rawsnr.arguments import checks_arguments
 from rawsnr.errors import RawSnrError, require
 from rawsnr.scan.arrays import (
     arrange,
@@ -98,6 +99,7 @@ class Scan:
         return np.stack([block.line(index, *shape) for index in range(len(lines))])
 
     @classmethod
+    @checks_arguments
     def from_arrays(
         cls,
         kspace: np.ndarray,

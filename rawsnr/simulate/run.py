@@ -36,6 +36,14 @@ class SimulatedRun:
         """The task's blocks as BIDS columns. Only a run with a `response` responds to them."""
         return task_events(self.settings)
 
+    def __repr__(self) -> str:
+        settings, snr0 = self.settings, self.maps["snr0"][self.maps["labels"] > 0]
+        level = f", mean SNR₀ {snr0.mean():.4g}" if len(snr0) else ""
+        return (
+            f"<SimulatedRun {self.path}: {'×'.join(map(str, settings.shape))} voxels, "
+            f"{settings.channels} channels, {settings.volumes} volumes{level}>"
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class RunSettings(Simulation):

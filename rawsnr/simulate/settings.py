@@ -1,5 +1,6 @@
 """What to simulate."""
 
+import reprlib
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -184,6 +185,13 @@ class Simulation:
     flash_te_ms: float = 4.0
     phase_polarity: str = "forward"
     contrasts: tuple[float, ...] = (1.0,)
+
+    def __repr__(self) -> str:
+        """The settings that differ from the defaults, with long values cut short."""
+        texts = {name: reprlib.repr(value) for name, value in vars(self).items()}
+        defaults = {name: reprlib.repr(value) for name, value in vars(Simulation()).items()}
+        changed = [f"{name}={texts[name]}" for name in defaults if texts[name] != defaults[name]]
+        return f"Simulation({', '.join(changed)})"
 
     def __post_init__(self) -> None:
         for field in fields(Simulation):

@@ -97,6 +97,13 @@ class SliceStatistics:
     def __init__(self, data: SliceData) -> None:
         self._data = data
 
+    def __repr__(self) -> str:
+        return (
+            f"<SliceStatistics of slice {self.index}: "
+            f"{'×'.join(map(str, self._data.source.shape))} voxels, {len(self.raw_covariance)} "
+            f"channels, {self.degrees_of_freedom} degrees of freedom>"
+        )
+
     @property
     def index(self) -> int:
         """The slice's place along the third axis of the maps."""

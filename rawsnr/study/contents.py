@@ -39,6 +39,7 @@ class Contents:
     writers: dict[str, Writer] = field(default_factory=dict)  # by file name
     courses: list[Course] = field(default_factory=list)
     limits: list[dict[str, Any]] = field(default_factory=list)  # for the summary's answer
+    saved_summary: dict[str, Any] | None = None  # of a result that was read from its folder
 
     def add_maps(
         self,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.arguments import checks_arguments
 from rawsnr.engine.image_series import image_series
 from rawsnr.engine.run_maps import Analysis
 from rawsnr.errors import require
@@ -196,6 +197,7 @@ class _BidsResult(Result):
     def _folder(self, directory: Path) -> Path:
         return directory / self._name.results
 
+    @checks_arguments
     def save(self, directory: PathLike, *, report: bool = True, force: bool = False) -> None:
         dataset, name = Path(directory), self._name
         replaced = name.earlier_files(dataset, force)

@@ -35,7 +35,8 @@ def read_baseline(source: PathLike | Result) -> CoilScan:
     else:
         summary, name = read_summary(source, ("coil",)), os.fspath(source)
         folder = Path(source) if Path(source).is_dir() else Path(source).parent
-        (snr0, affine), (elements, _) = (read_map(folder / f"{key}.nii.gz") for key in _MAPS)
+        (snr0, grid), (elements, _) = (read_map(folder / f"{key}.nii.gz") for key in _MAPS)
+        affine = grid.affine
     try:
         grid = Grid(snr0.shape, affine, bool(summary["runs"][0]["geometry"]))
         is_whole = snr0.ndim == 3 and elements.shape == (*snr0.shape, len(summary["elements"]))

@@ -115,6 +115,17 @@ def test_files_keys_and_text(made, kind):
         assert "\t'=a\t" in (saved.folder / "subjects.tsv").read_text()  # no spreadsheet formula
 
 
+def test_loaded_shown_and_saved_again(made, kind, tmp_path):
+    saved = made(kind)
+    result = rawsnr.load_result(saved.folder)
+    assert result.summary == saved.summary and len(repr(result)) < 450
+    assert "<img" in result._repr_html_() and "<b>" not in result._repr_html_()
+    cells = [cell for row in result.table() for cell in row.values()]
+    assert cells and not any(isinstance(cell, list | dict) for cell in cells)
+    result.save(tmp_path)
+    assert Saved(tmp_path).files == saved.files
+
+
 def test_in_a_browser(made, kind, visit):
     saved = made(kind)
     with visit(saved.folder) as page:

@@ -35,8 +35,8 @@ def to_json(summary: dict[str, Any]) -> str:
     return json.dumps(plain(summary), indent=2, allow_nan=False) + "\n"
 
 
-def read_summary(path: PathLike, commands: tuple[str, ...]) -> dict[str, Any]:
-    """Read a summary.json, given as the file or its folder. One of `commands` must have made it."""
+def read_summary(path: PathLike, commands: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Read a summary.json, given as the file or its folder. Any `commands` limit whose it is."""
     with suppress(OSError):  # which reading the summary explains
         if Path(path).is_dir() and not Path(path, SUMMARY).exists():
             refuse_unread(Path(path))
@@ -58,7 +58,7 @@ def read_summary(path: PathLike, commands: tuple[str, ...]) -> dict[str, Any]:
         "Upgrade rawsnr.",
     )
     require(
-        command in commands,
+        not commands or command in commands,
         f"{path} is from `rawsnr {command}`. Give a summary from: {', '.join(commands)}.",
     )
     return summary
