@@ -18,6 +18,7 @@ from rawsnr.stats.slice_statistics import SliceData
 
 DEFAULT_PERCENT = 2.0
 BLOCK_VOLUMES = 10
+NOTABLE_KEPT = 0.95  # below this, the loss is pointed out
 _LEAST_DETECTABLE = 1e-3  # of the probe's variance, once the trend and confounds are taken out
 
 

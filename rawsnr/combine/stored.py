@@ -26,12 +26,17 @@ class Weights:
         Channel labels, by which the weights are matched to another run; may be empty.
     affine
         Of the grid on which they were found, if it is known.
+    fitted_to, response_kept
+        From `weights`: a digest of the run's samples, and the share of a response in that run that
+        they keep. `recon` warns by them when it is given the same run.
     """
 
     values: np.ndarray
     kind: str = "complex"
     labels: tuple[str, ...] = ()
     affine: np.ndarray | None = None
+    fitted_to: str = ""
+    response_kept: float = np.nan
 
     def __post_init__(self) -> None:
         require(self.kind in KINDS[2:], f"Weights are complex or magnitude, not {self.kind!r}.")
@@ -55,6 +60,8 @@ class Weights:
                 kind=self.kind,
                 labels=np.array(self.labels, str),
                 affine=np.full((4, 4), np.nan) if self.affine is None else self.affine,
+                fitted_to=self.fitted_to,
+                response_kept=self.response_kept,
             )
 
 
@@ -62,9 +69,15 @@ def load_weights(path: PathLike) -> Weights:
     """Read a file that `rawsnr weights` or `Weights.save` wrote."""
     arrays = read_archive(path, "a weights file", FORMAT, {"weights", "kind", "labels", "affine"})
     affine, labels = arrays["affine"], arrays["labels"]
+    kept = np.asarray(arrays.get("response_kept", np.nan))  # releases up to 0.2.0 wrote none
     require(
-        affine.shape == (4, 4) and affine.dtype.kind in "if" and labels.ndim == 1,
+        affine.shape == (4, 4)
+        and affine.dtype.kind in "if"
+        and labels.ndim == 1
+        and kept.shape == ()
+        and kept.dtype.kind == "f",
         f"{path} is damaged. Write it again with `rawsnr weights`.",
     )
     known = affine if np.isfinite(affine).all() else None
-    return Weights(arrays["weights"], str(arrays["kind"]), tuple(map(str, labels)), known)
+    kind, fitted_to = str(arrays["kind"]), str(arrays.get("fitted_to", ""))
+    return Weights(arrays["weights"], kind, tuple(map(str, labels)), known, fitted_to, float(kept))

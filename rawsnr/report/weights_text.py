@@ -3,11 +3,10 @@
 from typing import Any
 
 from rawsnr.analysis.method_ranks import BETTER, LEAST_DIFFERENCE, REFERENCE, WORSE
+from rawsnr.combine.response import NOTABLE_KEPT
 from rawsnr.digits import number
 from rawsnr.report.material import Table, table
 from rawsnr.report.quantities import QUANTITIES
-
-_NOTABLE_KEPT = 0.95
 
 
 def finding(region: dict[str, Any]) -> str:
@@ -34,7 +33,7 @@ def finding(region: dict[str, Any]) -> str:
     losses = [
         f"{name} keeps only {row['response_kept']:.0%}"
         for name, row in methods.items()
-        if row["response_kept"] is not None and row["response_kept"] < _NOTABLE_KEPT
+        if row["response_kept"] is not None and row["response_kept"] < NOTABLE_KEPT
     ]
     if losses:
         sentences.append(f"Of a response in this run, {_listed(losses)}")
@@ -52,7 +51,7 @@ def comparison(name: str, region: dict[str, Any]) -> Table:
     ]
     notes = (
         "Ranges are paired 95% intervals. The verdict judges held-out tSNR times the response "
-        f"kept, and needs a difference of over {LEAST_DIFFERENCE:.0%} outside the interval.",
+        f"kept, and needs a difference that is beyond chance and over {LEAST_DIFFERENCE:.0%}.",
         "Fitted tSNR flatters weights that are fitted to the series. Signal kept is for weights "
         "that are held fixed, as in another run, so it does not show what the fit takes.",
     )

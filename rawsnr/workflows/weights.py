@@ -17,6 +17,7 @@ from rawsnr.combine.response import DEFAULT_PERCENT, Probe
 from rawsnr.combine.stored import Weights
 from rawsnr.engine.masks import given_regions
 from rawsnr.engine.passes import analyse
+from rawsnr.engine.response_check import run_digest
 from rawsnr.engine.streaming import stack_slices
 from rawsnr.engine.unit import Wanted
 from rawsnr.errors import require
@@ -90,7 +91,8 @@ def compare_weights(settings: WeightsSettings) -> WeightsResult:
         verdicts = [verdicts.pop(name) for verdicts in by_slice]
         _add_maps(contents, run, regions, name, method, [verdict.maps for verdict in verdicts])
         squares[name] = np.stack([verdict.squares for verdict in verdicts], axis=-1)
-        weights[name] = _whole_weights(run, verdicts)
+        kept = contents.maps[f"response_kept_{_file_name(name)}"]
+        weights[name] = _whole_weights(run, verdicts, kept[union(regions)])
         contents.writers[f"weights_{_file_name(name)}.npz"] = weights[name].save
     _compare(contents, run, regions, chosen, squares)
     contents.entries["folds"] = FOLDS
@@ -155,7 +157,7 @@ def _compare(
     for name in chosen:
         if name != REFERENCE and REFERENCE in chosen:
             with np.errstate(invalid="ignore", divide="ignore"):
-                ratio = tsnr[name] / tsnr[REFERENCE]
+                ratio = np.where(union(regions), tsnr[name] / tsnr[REFERENCE], np.nan)
             contents.add_maps({"tsnr_ratio": ratio}, run.grid, regions, "_" + _file_name(name))
     cross_fitted = [name for name, method in chosen.items() if method.may_use_covariance]
     for region, mask in regions.items():
@@ -164,12 +166,14 @@ def _compare(
         rank_methods(contents.regions[region], in_region, cross_fitted)
 
 
-def _whole_weights(run: Run, verdicts: list[Verdict]) -> Weights:
-    """One method's weights for all slices."""
+def _whole_weights(run: Run, verdicts: list[Verdict], kept: np.ndarray) -> Weights:
+    """One method's weights for all slices. `kept` is its response in the regions' voxels."""
     grid = run.grid
     values = np.stack([verdict.weights for verdict in verdicts], axis=1).reshape(*grid.shape, -1)
     affine = grid.affine if grid.located else None
-    return Weights(values, verdicts[0].kind, run.series.channel_labels, affine)
+    mean_kept = float(np.nanmean(kept)) if np.isfinite(kept).any() else np.nan
+    labels = run.series.channel_labels
+    return Weights(values, verdicts[0].kind, labels, affine, run_digest(run), mean_kept)
 
 
 def _file_name(name: str) -> str:

@@ -62,6 +62,21 @@ def test_response_kept_is_what_recon_does_to_a_real_response(simulate, figure, l
             assert bool(lost_response(result)) == (real < 0.9) == (name in ("starc", "unshrunk"))
 
 
+def test_saved_weights_warn_only_on_the_run_that_they_were_fitted_to(simulate, tmp_path):
+    fitted, other = (simulate(channels=8, volumes=30, seed=seed) for seed in (0, 1))
+    for name, weights in rawsnr.compare_weights(
+        fitted.path, methods=["rss", "starc"]
+    ).weights.items():
+        weights.save(tmp_path / f"{name}.npz")
+    for run, name, warns in (
+        (fitted, "starc", True),
+        (other, "starc", False),
+        (fitted, "rss", False),
+    ):
+        result = rawsnr.reconstruct(run.path, weights=tmp_path / f"{name}.npz")
+        assert bool(lost_response(result)) == warns
+
+
 def test_confounds_that_explain_the_probe_leave_it_undefined(simulate, tmp_path):
     path = tmp_path / "confounds.txt"
     np.savetxt(path, BLOCKS[:30])
