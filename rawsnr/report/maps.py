@@ -13,7 +13,7 @@ from rawsnr.stats.object import find_object
 
 # By command: the label of a chooser, and the quantities whose maps stand behind it. The rest of a
 # map's name, such as a method, is its option, so that one option may show several quantities.
-_CHOOSERS = {
+_CHOOSERS: dict[str, dict[str, tuple[str, ...]]] = {
     "coil": {"Acceleration": ("gfactor",)},
     "weights": {"Method": ("tsnr_held_out", "response_kept", "tsnr_fitted", "signal_kept")},
 }
