@@ -7,6 +7,8 @@ import contextlib
 import os
 import re
 import shlex
+import shutil
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -43,6 +45,25 @@ def run(language):
             assert main([os.path.expandvars(word) for word in shlex.split(line)[1:]]) == 0, line
 
 
+def run_coil_tutorial():
+    """A shell expands the page's loops and variables. The commands run here, which is quicker."""
+    text = (DOCS / "check-a-coil.md").read_text("utf-8")
+    script = 'rawsnr() { echo "$@"; }\n' + "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
+    for line in subprocess.check_output(["sh", "-ec", script], text=True).splitlines():
+        assert main(line.split()) == 0, line
+
+
+def photograph_elements(folder):
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 900, "height": 900})
+        page.goto(Path(folder, "report.html").resolve().as_uri())
+        page.wait_for_selector("body[data-ready]", state="attached")
+        page.locator("#elements figure").screenshot(path=DOCS / "weak-element.png")
+
+
 def middle_slice(folder, name):
     values = nibabel.load(Path(folder, f"{name}.nii.gz")).get_fdata()
     return values[:, :, values.shape[2] // 2].T
@@ -74,3 +95,5 @@ if __name__ == "__main__":
         run("sh")
         for each in PICTURES:
             draw(each)
+        run_coil_tutorial()
+        photograph_elements("week-6")

@@ -11,7 +11,7 @@ import pytest
 from rawsnr.cli.commands import PANELS
 from rawsnr.simulate import Simulation
 from tests import examples, figures
-from tests.support import flags_of
+from tests.support import Saved, flags_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -56,6 +56,21 @@ def test_the_simulated_worked_examples(tmp_path, monkeypatch):
     ratio = examples.middle_slice("kappa", "validation_ratio")[examples.inside("kappa")]
     assert np.median(ratio) == pytest.approx(1, abs=0.02)
     assert len(list(tmp_path.glob("dataset/sub-01/func/*.nii.gz"))) == 5
+
+
+def test_the_weekly_coil_check(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples.run_coil_tutorial()
+    weeks = [Saved(tmp_path / f"week-{week}").summary for week in range(1, 7)]
+    assert [week["verdict"]["passed"] for week in weeks] == [True] * 5 + [False]
+    assert weeks[0]["answer"]["text"][0].startswith(
+        re.search(r"\n> (.*)", read("check-a-coil.md"))[1]
+    )
+    statuses = [element["status"] for element in weeks[-1]["elements"]]
+    assert statuses == ["ok"] * 5 + ["weak"] + ["ok"] * 6
+    assert weeks[-1]["regions"]["centre"]["snr0_ratio"] > 0.95
+    scans = Saved(tmp_path / "trend").summary["scans"]
+    assert [scan["name"] for scan in scans if scan["outliers"]] == ["week-6"]
 
 
 def test_a_wrong_figure_would_be_noticed():
