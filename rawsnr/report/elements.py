@@ -54,7 +54,7 @@ def element_gallery(material: Material) -> Gallery | None:
             pack(values, _BITS),
             _BITS,
             (0, _scale_end(values)),
-            "sequential",
+            "steep",
             aspect(grid),
             "Element",
             stride,

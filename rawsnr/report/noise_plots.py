@@ -17,7 +17,9 @@ def channel_noise(material: Material) -> tuple[View, list[Chart]] | None:
     if covariance is None:
         return None
     count, between = len(covariance), np.abs(correlation(covariance))
-    highest = max(0.1, float(np.nan_to_num(between - np.eye(count)).max()))
+    # A coil check looks for pairs near 1, and is compared from week to week, so its scale is fixed.
+    ticks = element_tiles(material.summary)
+    highest = 1.0 if ticks else max(0.1, float(np.nan_to_num(between - np.eye(count)).max()))
     matrix = View(
         "Noise correlation",
         "|ρ| of the raw noise samples. The diagonal is 1.",
@@ -28,7 +30,7 @@ def channel_noise(material: Material) -> tuple[View, list[Chart]] | None:
         "sequential",
         1,
         "Channels",
-        ticks=element_tiles(material.summary),
+        ticks=ticks,
     )
     sd = np.sqrt(covariance.diagonal().real / 2)
     ends = ("0", "Channel", str(count - 1))
