@@ -70,7 +70,7 @@ def test_the_weekly_coil_check(tmp_path, monkeypatch):
     assert statuses == ["ok"] * 5 + ["weak"] + ["ok"] * 6
     assert weeks[-1]["regions"]["centre"]["snr0_ratio"] > 0.95
     scans = Saved(tmp_path / "trend").summary["scans"]
-    assert [scan["name"] for scan in scans if scan["outliers"]] == ["week-6"]
+    assert [scan["marked_elements"] for scan in scans] == [[]] * 5 + [[5]]
 
 
 def test_a_wrong_figure_would_be_noticed():
