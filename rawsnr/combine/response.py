@@ -4,8 +4,9 @@ Fixed weights pass a change along S whole. Fitted ones take the response for noi
 of it. So a probe is added to the channel images, and the weights are fitted again.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -49,27 +50,23 @@ class Probe:
 
 
 @dataclass(frozen=True, eq=False)
-class _AddProbe:
-    """Adds the probe to one channel image."""
+class _ProbedSlice:
+    """An open slice whose channel images hold the probe. All else is that of the slice."""
 
+    source: Slice
     signal: np.ndarray  # (voxel, channel)
-    direction: np.ndarray  # (voxel, channel)
+    direction: np.ndarray  # (voxel, channel): of the probe
     change_by_volume: dict[int, float]
 
-    def __call__(self, number: int, image: np.ndarray) -> np.ndarray:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.source, name)
+
+    def with_probe(self, number: int, image: np.ndarray) -> np.ndarray:
         turn = np.exp(1j * np.angle(np.vdot(self.signal, image)))  # the volume's global phase
         return image + np.complex64(self.change_by_volume[number] * turn) * self.direction
 
-
-@dataclass(frozen=True, eq=False)
-class _ProbedSlice(Slice):
-    """An open slice whose channel images hold the probe."""
-
-    add_probe: _AddProbe | None = None
-
-    def volumes(self, numbers: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
-        assert self.add_probe is not None
-        return map(self.add_probe, numbers, super().volumes(numbers))
+    def volumes(self, numbers: np.ndarray) -> Iterator[np.ndarray]:
+        return map(self.with_probe, numbers, self.source.volumes(numbers))
 
 
 def response_kept(
@@ -94,15 +91,14 @@ def response_kept(
         return {name: np.full(source.n_voxels, np.nan) for name in makers}
     signal, numbers = signal.astype(np.complex64), design.volumes.tolist()
     change_by_volume = dict(zip(numbers, probe.change, strict=True))
-    add_probe = _AddProbe(signal, _own_signal(source, signal), change_by_volume)
-    parts = {field.name: getattr(source, field.name) for field in fields(Slice)}
-    data = SliceData(_ProbedSlice(**parts, add_probe=add_probe), design, index)
+    probed_slice = _ProbedSlice(source, signal, _own_signal(source, signal), change_by_volume)
+    data = SliceData(probed_slice, design, index)
     refitted = {name: make(data, voxels) for name, make in makers.items()}
     del data
     # Without and with the probe: its size, and the mean.
     sizes, means = ({name: np.zeros((2, source.n_voxels)) for name in makers} for _ in range(2))
     for number, factor, image in zip(numbers, estimator, source.volumes(numbers), strict=True):
-        probed = add_probe(number, image)
+        probed = probed_slice.with_probe(number, image)
         for name in makers:
             values = np.array([combiners[name].apply(image), refitted[name].apply(probed)], float)
             sizes[name] += factor * values
@@ -119,8 +115,7 @@ def _own_signal(source: Slice, signal: np.ndarray) -> np.ndarray:
     """
     if source.unfolder is None:
         return signal
-    unfolding = source.steps[-1]
-    assert isinstance(unfolding, Unfolding)
+    unfolding = next(step for step in source.steps if isinstance(step, Unfolding))
     n_rows = np.array([len(rows) for rows in source.acquired_rows])  # of each polarity
     shares = source.unfolder.place.turns.conj().T * n_rows / (n_rows.sum() * source.acceleration)
     folded = shares[:, None, :, None].astype(np.complex64) * signal.reshape(*source.shape, 1, -1)
