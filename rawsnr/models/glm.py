@@ -41,8 +41,7 @@ class _Fits:
     def effect_and_t(self, prior: np.ndarray) -> np.ndarray:
         """(2, voxel), averaged over φ."""
         chances = self.posterior(prior)[0]
-        effect = np.sum(chances * self.effects, axis=0)
-        return np.array([effect, effect / np.sqrt(np.sum(chances * self.variances, axis=0))])
+        return np.sum(chances * [self.effects, self.effects / np.sqrt(self.variances)], axis=1)
 
 
 def detect(

@@ -17,18 +17,21 @@ from rawsnr.study.run import Run
 from rawsnr.warning import WarningKind, WarningLog
 
 
-def calibrated(runs: list[Run], options: Options, warnings: WarningLog) -> list[Run]:
+def calibrated(
+    runs: list[Run], options: Options, warnings: WarningLog, first_calibrates: bool = False
+) -> list[Run]:
     """The raw runs, each with its frequency over time and, if it needs one, its calibration.
 
     A calibration (kernels, virtual channels) is fitted on a donor: the --calibration scan, or else
-    the brightest run of the same protocol. Separate kernels would give each run its own κ.
+    the brightest run of the same protocol. Separate kernels would give each run its own κ. With
+    `first_calibrates`, the first run takes the place of the brightest.
     """
     runs = [_with_frequency(run, options, warnings) for run in runs]
     folded = [run for run in runs if run.series.plan.is_folded]
     if not folded:
         _require_no_unfolding_options(runs[0].name, options)
     to_calibrate = runs if options.virtual_channels else folded
-    donors = _donors(to_calibrate, options, warnings)
+    donors = _donors(to_calibrate[:1] if first_calibrates else to_calibrate, options, warnings)
     calibration_by_donor: dict[Series, Calibration] = {}
     calibrated_runs = []
     for run in runs:
@@ -73,8 +76,8 @@ def _donor_for(series: Series, donors: list[Series], options: Options) -> Series
     donor = next((candidate for candidate in donors if candidate.can_calibrate(wanted)), series)
     require(
         donor in donors,
-        f"{described(options.calibration)} cannot calibrate {series.name}: they differ in "
-        "grid, acceleration or channels. Give a run of the same protocol.",
+        f"{described(options.calibration or donors[0].name)} cannot calibrate {series.name}: they "
+        "differ in grid, acceleration or channels. Give a run of the same protocol.",
     )
     return donor
 

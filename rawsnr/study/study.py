@@ -90,6 +90,18 @@ class Study:
                 f"{run.grid.describe()}). Give runs of one protocol and slice position.",
             )
 
+    def require_alike_channels(self) -> None:
+        """Refuse raw runs whose channel images the same weights cannot combine."""
+        first = self.runs[0].series
+        for series in (run.series for run in self.runs[1:]):
+            require(
+                list(series.channel_labels) == list(first.channel_labels)
+                and series.n_channels == first.n_channels
+                and series.plan.is_folded == first.plan.is_folded,
+                f"{first.name} and {series.name} differ in their channels, the order of those, or "
+                "their acceleration. Give runs of one protocol and coil.",
+            )
+
     def require_volumes(self, least_dof: int = 5) -> None:
         """Refuse a run that its regressors leave fewer than `least_dof` degrees of freedom."""
         for run in self.runs:
@@ -109,13 +121,15 @@ def open_study(
     *,
     needs_noise: bool = True,
     accepts_nifti: bool = False,
+    first_calibrates: bool = False,
     **changes: object,
 ) -> Study:
     """Open a command's `inputs` as runs, each with its noise, design and calibration.
 
     A file gives one run for each of its series. `settings` are the command's options, and `changes`
     replace some of them. With `needs_noise`, a raw scan without a noise measurement gets an
-    estimate. With `accepts_nifti`, the inputs may be image runs instead.
+    estimate. With `accepts_nifti`, the inputs may be image runs instead. With `first_calibrates`,
+    all runs get the unfolding and the virtual channels of the first.
     """
     options = narrowed(settings, Options, **changes)
     require(inputs, f"`{command}` needs a run. Give at least one file.")
@@ -133,7 +147,7 @@ def open_study(
     runs = _make_runs(files, confounds, options, contents.warnings)
     if isinstance(runs[0].source, Series):
         check_elements(runs, contents.warnings)
-        runs = calibrated(runs, options, contents.warnings)
+        runs = calibrated(runs, options, contents.warnings, first_calibrates)
         runs = with_remaining_ghosts(runs, options)
         method = for_combined_images(method, runs[0].series)
     contents.entries["runs"] = [run.summary() for run in runs]
