@@ -23,9 +23,10 @@ _FAMILIES = (
     ("sfnr", "bg_sfnr"),
 )
 _AROUND_ONE = ("validation_ratio", "snr0_ratio", "tsnr_ratio", "response_kept", "signal_kept")
+_AROUND_ZERO = ("t", "effect")
 _COLOURS = {
     **dict.fromkeys(("mean", "image", "channel_images", "sbref"), "grey"),
-    **dict.fromkeys(_AROUND_ONE, "diverging"),
+    **dict.fromkeys((*_AROUND_ONE, *_AROUND_ZERO), "diverging"),
     "phase": "cyclic",
 }
 # g has no bound, and one hopeless acceleration would leave the useful ones dark.
@@ -57,6 +58,9 @@ def own_limits(stem: str, values: np.ndarray) -> Limits:
         return -np.pi, np.pi
     if stem == "distance":
         return 0, 1
+    if stem in _AROUND_ZERO:  # activation may fill only a few voxels
+        reach = float(np.percentile(np.abs(values), 99.9)) or 1.0
+        return -reach, reach
     low, high = np.percentile(values, [1, 99] if stem != "sw_sfnr" else [0, 90]).tolist()
     if stem in _AROUND_ONE:
         reach = max(0.2, high - 1, 1 - low)

@@ -15,7 +15,10 @@ from rawsnr.stats.object import find_object
 # map's name, such as a method, is its option, so that one option may show several quantities.
 _CHOOSERS: dict[str, dict[str, tuple[str, ...]]] = {
     "coil": {"Acceleration": ("gfactor",)},
-    "weights": {"Method": ("tsnr_held_out", "response_kept", "tsnr_fitted", "signal_kept")},
+    "weights": {
+        "Method": ("tsnr_held_out", "response_kept", "tsnr_fitted", "signal_kept"),
+        "Activation with": ("t", "effect", "false_positive_rate"),
+    },
 }
 _PAIR = ("gfactor", "leakage")
 _SCALE_VALUES = 20_000

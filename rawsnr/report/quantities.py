@@ -40,6 +40,11 @@ QUANTITIES = {
     "response_kept": Quantity("Response kept", _RATIO, "of a probe that the weights' fit has seen"),
     "tsnr_fitted": Quantity("Fitted tSNR", "mean / SD", "on the volumes that gave the weights"),
     "signal_kept": Quantity("Signal kept", _RATIO, "of a change along S, with the weights fixed"),
+    "t": Quantity("t", "t", "of the task, with weights from other volumes"),
+    "effect": Quantity("Effect", "% of the mean", "of the task, if it were sustained"),
+    "false_positive_rate": Quantity(
+        "False positives", "share", "of unrelated designs, at p < 0.05"
+    ),
     "sfnr": Quantity("SFNR", "mean / SD", "of the high flip angle"),
     "sw_sfnr": Quantity("swSFNR", "mean / SD", "undefined where the variance came out negative"),
     "bg_sfnr": Quantity("bgSFNR", "mean / SD", "of the noise that does not scale with the signal"),
@@ -52,6 +57,7 @@ QUANTITIES = {
     "truth_kappa": Quantity("Simulated κ", _RATIO, "the truth"),
     "truth_lambda": Quantity("Simulated λ", "fraction of signal", "the truth"),
     "truth_alpha": Quantity("Simulated α", "thermal variances", "the truth"),
+    "truth_activation": Quantity("Simulated activation", "mask", "the voxels that respond"),
     "labels": Quantity("Labels", "label", "1 is the phantom; or 1 white matter, 2 grey, 3 CSF"),
 }
 

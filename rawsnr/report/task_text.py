@@ -18,9 +18,8 @@ def finding(region: dict[str, Any]) -> str:
     text = ". The task's mean t is " + _range(rows, "t", ".2f")
     rows = {name: row for name, row in rows.items() if row["false_positive_rate"] is not None}
     if rows:
-        text += (
-            f". Where {SIGNIFICANCE:.0%} is expected, the false-positive rate is "
-            + _range(rows, "false_positive_rate", ".1%")
+        text += f". Where {SIGNIFICANCE:.0%} is expected, the false-positive rate is " + _range(
+            rows, "false_positive_rate", ".1%"
         )
     if inflated := [name for name in rows if rows[name]["false_positive_rate"] > _NOTABLE_RATE]:
         text += f", so t may be too high with {', '.join(inflated)}"
@@ -38,14 +37,14 @@ def tables(summary: Summary) -> list[Table]:
     """A table for each region, if events were given."""
     if "task" not in summary:
         return []
-    columns = ["Method", "Effect (%)", "Mean t", "Significant", "False positives"]
+    columns = ["Method", "Effect (%)", "Mean t", "False positives"]
     notes = (
-        f"Significant is the share of voxels at two-sided p < {SIGNIFICANCE}, uncorrected. False "
-        "positives is that share for designs that are unrelated to the task.",
+        f"False positives are the share of voxels at two-sided p < {SIGNIFICANCE} for designs that "
+        "are unrelated to the task.",
         "Means are over the whole region. Give the area that should respond as a --mask, chosen "
         "without these t maps.",
     )
-    keys = "effect", "t", "significant", "false_positive_rate"
+    keys = "effect", "t", "false_positive_rate"
     return [
         table(
             f"Activation in {name}",

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,16 @@ from rawsnr.combine.held_out import FOLDS, Verdict, held_out_blocks, judge
 from rawsnr.combine.methods import BUILT_IN, Combine, Method, resolve
 from rawsnr.combine.response import DEFAULT_PERCENT, Probe
 from rawsnr.combine.stored import Weights
+from rawsnr.engine.detection import detect_activation, detection_bytes
 from rawsnr.engine.masks import given_regions
 from rawsnr.engine.passes import analyse
 from rawsnr.engine.response_check import run_digest
 from rawsnr.engine.streaming import stack_slices
 from rawsnr.engine.unit import Wanted
 from rawsnr.errors import require
+from rawsnr.io.detect import PathLike
+from rawsnr.io.tables.events import read_events
+from rawsnr.models.task import TaskDesign
 from rawsnr.option import takes
 from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.regions import find_object
@@ -29,6 +34,7 @@ from rawsnr.study.masks import OBJECT, union
 from rawsnr.study.options import Analysing, Source, listed
 from rawsnr.study.run import Run
 from rawsnr.study.study import Study, open_study
+from rawsnr.study.task import Task
 from rawsnr.warning import WarningKind
 from rawsnr.workflows.result import WeightsResult
 
@@ -49,9 +55,20 @@ class WeightsSettings(Analysing):
     """M,M...: The built-in methods to try. Default: all."""
     response: float = DEFAULT_PERCENT
     """PERCENT: The size of the probe with which response_kept is measured."""
+    events: PathLike | Mapping[str, Any] | None = None
+    """FILE: The BIDS events of the run that is judged, for maps of effect and t; in Python also
+    their columns. Onsets count from the file's first volume, also with --discard."""
+    condition: str | None = None
+    """NAME: The trial_type to test, with the others as confounds. Default: all events as one."""
+    test: Source | None = None
+    """RUN: Another run of the same protocol, on which to judge the weights."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require(
+            self.condition is None or self.events is not None,
+            "--condition names a trial_type of the events. Give those with --events.",
+        )
         require(
             isinstance(self.response, Real) and 0.01 <= self.response <= 100,
             f"--response is a percentage of the signal, from 0.01 to 100, not {self.response}.",
@@ -61,13 +78,15 @@ class WeightsSettings(Analysing):
 @takes(WeightsSettings)
 def compare_weights(settings: WeightsSettings) -> WeightsResult:
     """Each way to combine the channels: its held-out tSNR, the response kept, and a verdict."""
-    study = open_study("weights", [settings.run], settings, combine="rss")
+    study = _open(settings)
     contents = study.contents
-    study.require_channel_images("`weights`")
-    study.require_one_series_each()
-    study.require_volumes(_LEAST_DOF)
+    task = None
+    if settings.events is not None:
+        task = Task(read_events(settings.events, study.warnings), settings.condition)
+        task.designs(study.runs[-1], study.warnings)  # refuses unfit events before the long work
     chosen = _choose(study, listed(settings.methods), settings.combine)
-    (given,), (analysis,) = given_regions(study), analyse(study, Wanted())
+    given, analyses = given_regions(study)[0], analyse(study, Wanted())
+    analysis = analyses[0]
     regions = given or {OBJECT: find_object(analysis.amplitude)}
     record_one_run(study, analysis, regions)
     if study.options.realign:
@@ -76,16 +95,20 @@ def compare_weights(settings: WeightsSettings) -> WeightsResult:
             "Channel images cannot be realigned, so the methods are compared on the series as "
             "acquired, with the motion parameters as confounds.",
         )
-    run = analysis.run
+    run, judged = analysis.run, analyses[-1].run
     contents.add_maps({"mean": analysis.raw["mean"]}, run.grid, regions)
-    probe = Probe.in_blocks(run.design, settings.response)
-    if probe.estimator(run.design) is None:
+    probe, task_designs = Probe.in_blocks(judged.design, settings.response), None
+    if task:
+        task_designs = task.designs(judged, study.warnings)
+        probe = Probe.along(task.course(judged), settings.response)
+        contents.entries["task"] = task.summary(judged)
+    if probe.estimator(judged.design) is None:
         study.warnings.add(
             WarningKind.NOT_COMPUTED,
-            f"{run.name}: the trend and the confounds explain the probe's time course, so "
+            f"{judged.name}: the trend and the confounds explain the probe's time course, so "
             "response_kept is undefined and no method can win. Use fewer of them.",
         )
-    by_slice = _judge_slices(study, run, chosen, union(regions), probe)
+    by_slice = _judge_slices(study, run, judged, chosen, union(regions), probe, task_designs)
     weights, squares = {}, {}
     for name, method in chosen.items():
         verdicts = [verdicts.pop(name) for verdicts in by_slice]
@@ -95,21 +118,51 @@ def compare_weights(settings: WeightsSettings) -> WeightsResult:
         weights[name] = _whole_weights(run, verdicts, kept[union(regions)])
         contents.writers[f"weights_{_file_name(name)}.npz"] = weights[name].save
     _compare(contents, run, regions, chosen, squares)
-    contents.entries["folds"] = FOLDS
+    contents.entries["folds"] = FOLDS if judged is run else 1
     return WeightsResult(contents, weights)
 
 
+def _open(settings: WeightsSettings) -> Study:
+    """The run, and after it any --test run, which gets its unfolding."""
+    inputs = [settings.run, *listed(settings.test)]
+    require(len(inputs) <= 2, "--test takes one run. Give only that.")
+    study = open_study("weights", inputs, settings, first_calibrates=True, combine="rss")
+    study.require_channel_images("`weights`")
+    study.require_one_series_each()
+    study.require_volumes(_LEAST_DOF)
+    study.require_one_grid()
+    study.require_alike_channels()
+    for other in study.runs[1:]:
+        require(
+            other.brightness != study.runs[0].brightness,
+            f"{other.name} holds the same data as {study.runs[0].name}, so it cannot test weights "
+            "that were fitted there. Give another run, or leave out --test.",
+        )
+    return study
+
+
 def _judge_slices(
-    study: Study, run: Run, chosen: dict[str, Method], inside: np.ndarray, probe: Probe
+    study: Study,
+    run: Run,
+    judged: Run,
+    chosen: dict[str, Method],
+    inside: np.ndarray,
+    probe: Probe,
+    task_designs: list[TaskDesign] | None,
 ) -> list[dict[str, Verdict]]:
-    """For each slice, each method's verdict. Weights are fitted in the voxels of `inside`."""
+    """For each slice, each method's verdict. Weights are fitted in the voxels of `inside`.
+
+    They are fitted to `run`, and `judged` is that or the --test run.
+    """
     series, design, workers = run.series, run.design, study.options.workers
     slices = series.slices(workers)
     shortest = design.subset(np.concatenate(held_out_blocks(design)[1:]))
     makers = {}
     for name, method in chosen.items():
-        method.check(series, shortest)
+        method.check(series, shortest if judged is run else design)
         makers[name] = method.for_run(series, slices, design, study.warnings)
+    test_slices = None if judged is run else judged.series.slices(workers)
+    voxels = [np.flatnonzero(inside[..., z]) for z in range(len(slices))]
     tasks = [
         partial(
             judge,
@@ -117,13 +170,18 @@ def _judge_slices(
             design,
             z,
             {name: by_slice[z] for name, by_slice in makers.items()},
-            np.flatnonzero(inside[..., z]),
+            voxels[z],
             probe,
+            (test_slices[z], judged.design) if test_slices else None,
+            partial(detect_activation, task_designs[z], voxels[z]) if task_designs else None,
         )
         for z, source in enumerate(slices)
     ]
     size = covariance_bytes(slices[0].n_voxels, 2 * slices[0].n_channels, design)
-    return workers.run("Comparing weights", tasks, 2 * slices[0].working_bytes + 3 * size // 2)
+    size = 3 * size // 2 + 8 * FOLDS * len(chosen) * slices[0].n_voxels * slices[0].n_channels
+    if task_designs:
+        size += detection_bytes(slices[0].n_voxels, judged.design.n_volumes, len(chosen))
+    return workers.run("Comparing weights", tasks, 2 * slices[0].working_bytes + size)
 
 
 def _add_maps(
@@ -142,6 +200,7 @@ def _add_maps(
     contents.add_maps(maps, run.grid, regions, suffix)
     for region in contents.regions.values():
         means = {key: region[key + suffix] for key in maps}
+        means.setdefault("false_positive_rate", None)
         region.setdefault("methods", {}).setdefault(name, {}).update(means)
 
 
