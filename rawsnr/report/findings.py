@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rawsnr.digits import number, with_interval
-from rawsnr.report import coil_text, trend_text, weights_text
+from rawsnr.report import coil_text, task_text, trend_text, weights_text
 from rawsnr.report.material import Summary
 from rawsnr.report.quantities import split_name, title_of
 from rawsnr.report.tables import estimate
@@ -155,7 +155,7 @@ _BY_COMMAND: dict[str, Callable[[Summary], str]] = {
     "snr": _by_region(_snr),
     **dict.fromkeys(("kappa", "pnc", "fit"), _by_region(_fits)),
     "demo": _demo,
-    "weights": _by_region(weights_text.finding),
+    "weights": _by_region(lambda region: weights_text.finding(region) + task_text.finding(region)),
     "stability": _by_region(_stability),
     "group": _by_region(_group),
     "trend": trend_text.headline,

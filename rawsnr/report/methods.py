@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from rawsnr.digits import number, with_interval
+from rawsnr.report import task_text
 from rawsnr.report.material import Summary
 from rawsnr.report.recon_methods import reconstruction
 from rawsnr.scan.facts import USER
@@ -182,16 +183,21 @@ def _pnc(summary: Summary) -> Iterator[str]:
 
 
 def _weights(summary: Summary) -> Iterator[str]:
-    yield (
-        "Coil combinations were compared by their tSNR on volumes left out of the fit of their "
-        f"weights, in {summary['folds']} contiguous blocks."
+    has_test_run = summary["settings"].get("test")
+    yield "Coil combinations were compared by their tSNR on " + (
+        "a second run, with the weights and any unfolding of the first."
+        if has_test_run
+        else "volumes left out of the fit of their weights, in "
+        f"{summary['folds']} contiguous blocks."
     )
     if percent := summary["settings"].get("response"):
+        when = "of the second run" if has_test_run else "before the weights were fitted"
         yield (
             f"The response kept was measured by adding a {percent:g}% probe to the channel images "
-            "before the weights were fitted. Ratios of tSNR have paired 95% intervals, from a "
+            f"{when}. Ratios of tSNR have paired 95% intervals, from a "
             "jackknife over stretches of time."
         )
+    yield from task_text.methods(summary)
 
 
 def _stability(summary: Summary) -> Iterator[str]:

@@ -4,7 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 from rawsnr.digits import number
-from rawsnr.report import coil_text, comparison_tables, stability_tables, trend_text, weights_text
+from rawsnr.report import (
+    coil_text,
+    comparison_tables,
+    stability_tables,
+    task_text,
+    trend_text,
+    weights_text,
+)
 from rawsnr.report.material import Summary, Table, table
 from rawsnr.report.quantities import QUANTITIES, split_name, title_of
 
@@ -143,7 +150,8 @@ def _noise(summary: Summary) -> list[Table]:
 
 
 def _methods(summary: Summary) -> list[Table]:
-    return [weights_text.comparison(name, region) for name, region in summary["regions"].items()]
+    regions = summary["regions"].items()
+    return [*(weights_text.comparison(*region) for region in regions), *task_text.tables(summary)]
 
 
 def _group(summary: Summary) -> list[Table]:

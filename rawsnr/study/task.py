@@ -98,11 +98,11 @@ class Task:
                 f"{name}: {n_late} of {len(onsets)} events begin after {run.name} ends, at "
                 f"{end:.1f} s. Check that they are this run's, and in seconds.",
             )
-        if run.kept[0]:
+        if discarded_s := _clock(run)[run.kept[0]]:
             warnings.add(
                 WarningKind.ASSUMED,
                 f"{name}: onsets count from the first volume in {run.name}, also with --discard. "
-                f"If they count from the first one kept, add {_clock(run)[run.kept[0]]:g} s to each.",
+                f"If they count from the first one kept, add {discarded_s:g} s to each.",
             )
         series = run.series
         if series.slice_times is None and not series.plan.is_3d and run.grid.shape[2] > 1:
@@ -150,6 +150,8 @@ def _slice_times(run: Run) -> np.ndarray:
         return series.slice_times
     plan, duration_s = series.plan, float(np.diff(_clock(run)).min())
     if plan.tick_s and plan.volume_ticks:
-        duration_s = min(duration_s, plan.volume_ticks * plan.tick_s)
+        # The stamps end where the last partition or slice begins.
+        read_s = plan.volume_ticks * plan.tick_s * n_slices / max(n_slices - 1, 1)
+        duration_s = min(duration_s, read_s)
     is_one_shot = n_slices == 1 and plan.is_epi
     return np.full(n_slices, 0.0 if is_one_shot else duration_s / 2)

@@ -45,6 +45,11 @@ def test_the_number_of_threads_changes_nothing(simulate):
         (rawsnr.measure_snr, BANDS, {}),
         (rawsnr.measure_snr, SLAB, {"combine": "optimal"}),
         (rawsnr.check_coil, {}, {"bands": [2]}),
+        (
+            rawsnr.compare_weights,
+            {},
+            {"methods": ["optimal"], "events": {"onset": [10, 50], "duration": [15, 15]}},
+        ),
         (rawsnr.analyze_pnc, {}, {"lambda_": 0.01}),
         (rawsnr.compare_weights, {}, {"methods": ["rss"], "combine": {"own": lambda s: s.signal}}),
     ],

@@ -23,7 +23,7 @@ def test_null_t_is_standard_for_every_method(simulate, figure, noise):
     methods = result.summary["regions"]["mask"]["methods"]
     assert "starc" in methods
     for name, figures in methods.items():
-        assert figure(f"{noise} SD", result.maps[f"t_{name}"][inside].std()) == approx(1, abs=0.1)
+        assert figure("SD", result.maps[f"t_{name}"][inside].std()) == approx(1, abs=0.1)
         assert figure("rate", figures["false_positive_rate"]) == approx(0.05, abs=0.02)
 
 
@@ -56,7 +56,7 @@ def test_each_slice_is_modelled_at_its_own_time_after_discard(simulate, scan):
     run = simulate(channels=8, volumes=36, snr=2e4, **task, **scan)
     active = run.maps["activation"]
     result = rawsnr.compare_weights(run.path, events=run.events, methods=["rss"], discard=3)
-    # A quarter of a TR too early would leave t below 20.
+    # An error of an eighth of the TR leaves t near 40.
     assert np.median(result.maps["t_rss"][active]) > 100
     assert result.maps["effect_rss"][active].mean() == approx(2, rel=0.05)
     assert any("add 9 s to each" in text for text in result.summary["warnings"])
