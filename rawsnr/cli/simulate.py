@@ -14,10 +14,18 @@ def simulate(
         str, option("--flip-angles", "One run for each, in degrees.", "A,A...")
     ] = "90",
     format: Annotated[
-        str, option("--format", "twix, twix-vb, twix-xa, ismrmrd or ismrmrd-stream.", "F")
-    ] = "twix",
+        str | None,
+        option(
+            "--format",
+            "twix (default), twix-vb, twix-xa, ismrmrd (default for radial and spiral) "
+            "or ismrmrd-stream.",
+            "F",
+        ),
+    ] = None,
     subject: Annotated[str, option("--subject", "phantom, brain or marker.", "S")] = "phantom",
-    sequence: Annotated[str, option("--sequence", "epi or cartesian.", "S")] = "epi",
+    sequence: Annotated[
+        str, option("--sequence", "epi, cartesian, radial or spiral.", "S")
+    ] = "epi",
     channels: Annotated[int, option("--channels", "Coil elements.", "N")] = 32,
     matrix: Annotated[str, option("--matrix", "Read and phase size.", "N[,N]")] = "48",
     slices: Annotated[int, option("--slices", "Slices.", "N")] = 1,
@@ -38,7 +46,7 @@ def simulate(
 ) -> Result:
     sizes = numbers(matrix, int, "--matrix", "64 or 64,48")
     settings: dict[str, Any] = {
-        "format": format,
+        "format": format or "",
         "subject": subject,
         "sequence": sequence,
         "channels": channels,

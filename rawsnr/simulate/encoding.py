@@ -42,6 +42,7 @@ class Encoding:
         self._flat_k = (np.arange(self.n_samples) - self.centre_sample) / 2  # in 1 / FOV
         self.echo_spacing_us = 2 * self.ramp_us + self.flat_us
         self.ramp_penalty = 1.0
+        self.fluctuation_share = 1.0  # of the SD of noise that is independent between voxels
         self._readouts = [self._readout(self._flat_k)]
         self._readouts += self._epi_readouts() if settings.is_epi else []
 

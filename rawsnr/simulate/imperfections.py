@@ -27,7 +27,7 @@ class Imperfections:
             (settings.field_hz, settings.field_offset_hz, settings.fat, settings.readout_decay)
         )
         self._ghost = self._uneven_ghost()
-        self.are_present = bool(
+        self.are_present = not settings.has_trajectory and bool(
             self._changes_image
             or self._ghost is not None
             or settings.flash_fat

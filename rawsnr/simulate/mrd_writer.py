@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterator
 from pathlib import Path
+from typing import cast
 
 import h5py
 import ismrmrd
@@ -11,6 +12,7 @@ from ismrmrd import xsd
 from ismrmrd.hdf5 import acquisition_dtype, acquisition_header_dtype
 
 from rawsnr.simulate import sequence
+from rawsnr.simulate.noncartesian import NonCartesianEncoding
 from rawsnr.simulate.scene import Scene
 from rawsnr.simulate.sequence import Lines
 
@@ -41,8 +43,9 @@ def _write_group(group: h5py.Group, scene: Scene, name: str, lines: Iterator[Lin
     for labels, samples in lines:
         records = np.zeros(len(labels), acquisition_dtype)
         records["head"] = _heads(scene, name, labels, samples)
-        for record, line in zip(records, np.ascontiguousarray(samples), strict=True):
-            record["traj"], record["data"] = np.zeros(0, "f4"), line.view("f4").ravel()
+        k = _trajectory(scene, name, labels)
+        for record, path, line in zip(records, k, np.ascontiguousarray(samples), strict=True):
+            record["traj"], record["data"] = path.ravel(), line.view("f4").ravel()
         data.resize((len(data) + len(records),))
         data[-len(records) :] = records
 
@@ -52,16 +55,31 @@ def write_stream(path: Path, scene: Scene) -> None:
     with path.open("wb") as file:
         file.write(struct.pack("<HI", 3, len(xml)) + xml)
         for labels, samples in sequence.acquisition(scene):
+            k = _trajectory(scene, "simulated", labels)
             parts = [
                 ("id", "<u2"),
                 ("head", acquisition_header_dtype),
+                ("traj", "<f4", k.shape[1:]),
                 ("data", "<c8", samples.shape[1:]),
             ]
             messages = np.zeros(len(labels), parts)
-            messages["id"], messages["data"] = 1008, samples
+            messages["id"], messages["traj"], messages["data"] = 1008, k, samples
             messages["head"] = _heads(scene, "simulated", labels, samples)
             file.write(messages.tobytes())
         file.write(struct.pack("<H", 4))
+
+
+def _trajectory(scene: Scene, name: str, labels: np.ndarray) -> np.ndarray:
+    """(line, sample, 2) as planned, so without the gradients' delay. Other lines have none."""
+    if not _has_trajectory(scene, name, labels):
+        return np.zeros((len(labels), 0), "f4")
+    encoding = cast(NonCartesianEncoding, scene.encoding)
+    return encoding.trajectory(labels["line"], labels["repetition"]).astype("f4")
+
+
+def _has_trajectory(scene: Scene, name: str, labels: np.ndarray) -> bool:
+    is_noise = name == "AdjCoilSens" or np.any(labels["flags"] & sequence.NOISE)
+    return scene.settings.has_trajectory and not is_noise
 
 
 def _heads(scene: Scene, name: str, labels: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -72,6 +90,7 @@ def _heads(scene: Scene, name: str, labels: np.ndarray, samples: np.ndarray) -> 
         heads["flags"][labels["flags"] & bit > 0] |= np.uint64(1 << (flag - 1))
     heads["available_channels"] = heads["active_channels"] = samples.shape[1]
     heads["number_of_samples"], heads["center_sample"] = samples.shape[2], encoding.centre_sample
+    heads["trajectory_dimensions"] = 2 * _has_trajectory(scene, name, labels)
     is_prescan = name == "AdjCoilSens"
     noise_dwell = sequence.PRESCAN_DWELL_US if is_prescan else sequence.inline_noise_dwell_us(scene)
     heads["sample_time_us"] = np.where(
@@ -142,6 +161,7 @@ def _multiband(scene: Scene) -> "xsd.parallelImagingType | None":
 def _encoding(scene: Scene) -> "xsd.encodingType":
     settings, encoding = scene.settings, scene.encoding
     depth = settings.slices if settings.three_d else 1
+    oversampling = 1 if settings.has_trajectory else 2  # a trajectory's ±0.5 spans this matrix
 
     def space(x: int, y: int) -> "xsd.encodingSpaceType":
         size = (settings.voxel_mm * [x, y, depth]).tolist()
@@ -168,7 +188,7 @@ def _encoding(scene: Scene) -> "xsd.encodingType":
         ],
     )
     return xsd.encodingType(
-        encodedSpace=space(2 * settings.matrix[0], settings.encoded_lines),
+        encodedSpace=space(oversampling * settings.matrix[0], settings.encoded_lines),
         reconSpace=space(*settings.matrix),
         encodingLimits=xsd.encodingLimitsType(
             kspace_encoding_step_1=counted(
@@ -178,7 +198,7 @@ def _encoding(scene: Scene) -> "xsd.encodingType":
             slice=counted(settings.slices // depth),
             repetition=counted(settings.volumes),
         ),
-        trajectory=xsd.trajectoryType.EPI if settings.is_epi else xsd.trajectoryType.CARTESIAN,
+        trajectory=xsd.trajectoryType(settings.sequence),
         parallelImaging=_multiband(scene),
         trajectoryDescription=ramp if encoding.is_ramped else None,
     )

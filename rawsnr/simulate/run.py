@@ -89,7 +89,7 @@ def truth(path: Path, scene: Scene) -> SimulatedRun:
                 "kappa": np.sqrt(
                     settings.channels * along_signal / covariance.trace().real / power
                 ),
-                "lambda": scene.fluctuation(index, 0),
+                "lambda": scene.fluctuation(index, 0) * scene.encoding.fluctuation_share,
                 "alpha": by_tissue(settings.alpha, labels) * (labels > 0),
                 "labels": labels,
                 "activation": scene.patch(index) & (labels > 0) & settings.is_activated,

@@ -7,6 +7,7 @@ import numpy as np
 
 from rawsnr.simulate.coils import CoilArray
 from rawsnr.simulate.encoding import Encoding
+from rawsnr.simulate.noncartesian import NonCartesianEncoding
 from rawsnr.simulate.settings import Simulation
 from rawsnr.simulate.subjects import anatomy, before_motion, by_tissue, steady_state, voxel_points
 from rawsnr.simulate.task import task_response
@@ -21,7 +22,7 @@ class Scene:
         self.coils = CoilArray(
             settings.channels, settings.fov_mm, settings.dwell_us, settings.coil_seed
         )
-        self.encoding = Encoding(settings)
+        self.encoding = (NonCartesianEncoding if settings.has_trajectory else Encoding)(settings)
         self._thermal_scale = self.encoding.ramp_penalty / settings.averages
         self.image_covariance = self.coils.covariance * self._thermal_scale * self.encoding.coverage
         self.sensitivities = cache(self._sensitivities)

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache
+from typing import cast
 
 import numpy as np
 
 from rawsnr.runtime.parallel import usable_cores
 from rawsnr.simulate.imperfections import Imperfections, Readout
+from rawsnr.simulate.noncartesian import NonCartesianEncoding
 from rawsnr.simulate.scene import Scene
 
 # The bits are those of TWIX.
@@ -72,7 +74,7 @@ def acquisition(scene: Scene) -> Iterator[Lines]:
     settings = scene.settings
     if settings.noise == "inline" or (settings.noise == "prescan" and not has_prescan(scene)):
         yield noise_lines(scene, scene.encoding.n_samples, inline_noise_dwell_us(scene))
-    player = _Player(scene)
+    player = (_NonCartesianPlayer if settings.has_trajectory else _Player)(scene)
     with ThreadPoolExecutor(usable_cores()) as pool:
         if len(scene.encoding.reference_lines) and settings.reference != "integrated":
             yield from player.shots(pool, _IN_PLANE, 0)
@@ -109,7 +111,7 @@ class _Player:
     def shots(self, pool: ThreadPoolExecutor, volume: int, average: int) -> list[Lines]:
         """One volume, or a reference scan."""
         settings = self.settings
-        is_static = self.scene.is_static and volume >= 0
+        is_static = self.scene.is_static and volume >= 0 and not settings.turning
         slabs = None if is_static else self._slabs(volume if volume >= 0 else None)
         places = list(range(settings.slices))
         if settings.multiband > 1 and volume >= 0:  # a group has the counter of its first band
@@ -307,3 +309,20 @@ class _Player:
                 labels["time"][:count] -= settings.navigator_pause_ms / 1e3
             trains.append(labels)
         return np.concatenate(trains)
+
+
+class _NonCartesianPlayer(_Player):
+    def _signal(self, place: int, scan: int, volume: int | None, slabs: list[np.ndarray]) -> Lines:
+        """Every spoke or arm of one slice or partition, without noise."""
+        settings, encoding = self.settings, cast(NonCartesianEncoding, self.encoding)
+        labels = np.zeros((len(settings.te_ms), len(encoding.lines)), LABELS)
+        labels["line"], labels["partition" if settings.three_d else "slice"] = encoding.lines, place
+        samples = []
+        for echo in range(len(labels)):
+            labels["echo"][echo] = echo
+            if settings.three_d:
+                image = slabs[echo][place]
+            else:
+                image = self.scene.image(settings.acquisition_order[place], echo, volume)
+            samples.append(encoding.samples(image, scan))
+        return labels.ravel(), np.concatenate(samples)

@@ -18,6 +18,7 @@ FORMATS = {
     "ismrmrd": ".h5",
     "ismrmrd-stream": ".mrd",
 }
+NONCARTESIAN = ("radial", "spiral")
 # Columns: phase, read and slice directions in patient LPS.
 _AXIAL = np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]])
 ORIENTATIONS = {
@@ -29,7 +30,7 @@ ORIENTATIONS = {
 _CHOICES = {
     "format": FORMATS,
     "orientation": ORIENTATIONS,
-    "sequence": ("epi", "cartesian"),
+    "sequence": ("epi", "cartesian", *NONCARTESIAN),
     "subject": ("phantom", "brain", "marker"),
     "ramp": ("trapezoid", "sinusoid", "none"),
     "reference": ("integrated", "separate", "segmented", "fleet", "flash", "interleaved", "none"),
@@ -47,6 +48,9 @@ _RANGES = {
     "partition_acceleration": (1, 8),
     "multiband": (1, 16),
     "shots": (1, 64),
+    "arms": (1, 1024),
+    "undersampling": (0.1, 100),
+    "gradient_delay": (-20, 20),
     "reference_dwell_us": (0.1, 1000),
     "partial_fourier": (0.55, 1),
     "asymmetric_echo": (0.55, 1),
@@ -72,6 +76,7 @@ _RANGES = {
 _SHAPES: dict[str, list[tuple[int, ...]]] = {
     "matrix": [(2,)],
     "weak_element": [(2,)],
+    "gradient_delay": [(), (2,)],
     "te_ms": [],
     "reference_motion": [(6,)],
     "reference_tissues": [(), (3,)],
@@ -98,6 +103,17 @@ _SIGNED = (
 )
 _LISTS = ("te_ms", "contrasts", "frequency_hz", "activation")
 _BY_VOLUME = ("motion", "frequency_hz", "activation")
+_ONLY_FOR = {
+    ("radial",): ("golden_angle",),
+    ("spiral",): ("arms",),
+    NONCARTESIAN: ("undersampling", "turning", "gradient_delay"),
+    ("epi", "cartesian"): (
+        *("partial_fourier", "asymmetric_echo", "phase_resolution", "phase_oversampling"),
+        *("acceleration", "partition_acceleration", "multiband", "shots", "frequency_hz"),
+        *("field_hz", "field_offset_hz", "readout_decay", "fat"),
+        *("ghost_curve", "ghost_by_channel", "ghost_along_y"),
+    ),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -186,6 +202,12 @@ class Simulation:
     phase_polarity: str = "forward"
     contrasts: tuple[float, ...] = (1.0,)
 
+    golden_angle: bool = True
+    arms: int = 8
+    undersampling: float = 1.0
+    turning: bool = False
+    gradient_delay: float | tuple[float, float] = 0.0
+
     def __repr__(self) -> str:
         """The settings that differ from the defaults, with long values cut short."""
         texts = {name: reprlib.repr(value) for name, value in vars(self).items()}
@@ -221,6 +243,17 @@ class Simulation:
         require(
             not self.response or self.block_s < self.volumes * self.tr_s,
             f"The run ends before its task begins at block_s={self.block_s}. Give more volumes.",
+        )
+        for sequences, names in _ONLY_FOR.items():
+            for name in names:
+                require(
+                    self.sequence in sequences
+                    or np.array_equal(getattr(self, name), getattr(Simulation, name)),
+                    f"{name} needs the sequence {' or '.join(sequences)}, not {self.sequence}.",
+                )
+        require(
+            not self.has_trajectory or "ismrmrd" in self.format,
+            f"A TWIX file cannot hold a {self.sequence} trajectory. Choose the format ismrmrd.",
         )
         require(self.siemens or "ismrmrd" in self.format, "TWIX files are from Siemens.")
         require(
@@ -262,6 +295,10 @@ class Simulation:
     @property
     def is_epi(self) -> bool:
         return self.sequence == "epi"
+
+    @property
+    def has_trajectory(self) -> bool:
+        return self.sequence in NONCARTESIAN
 
     @property
     def voxel_mm(self) -> np.ndarray:

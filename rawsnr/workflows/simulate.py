@@ -28,10 +28,17 @@ class StudySettings(Simulation):
     flip_angles: Sequence[float] = (90.0,)
     """One run for each, in degrees."""
     _: KW_ONLY
+    format: str = ""
+    """By default twix, or ismrmrd for a radial or spiral scan."""
     noise_volumes: int = 10
     """The length of the no-RF run; 0 for none."""
     progress: Progress | None = None
     """Called as the volumes are written."""
+
+    def __post_init__(self) -> None:
+        usual = "ismrmrd" if self.has_trajectory else "twix"
+        object.__setattr__(self, "format", self.format or usual)
+        super().__post_init__()
 
 
 @takes(StudySettings)
