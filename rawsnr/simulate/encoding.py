@@ -41,7 +41,7 @@ class Encoding:
         self.delay_us = (2 * self.ramp_us + self.flat_us - self.duration_us) / 2
         self._flat_k = (np.arange(self.n_samples) - self.centre_sample) / 2  # in 1 / FOV
         self.echo_spacing_us = 2 * self.ramp_us + self.flat_us
-        self.ramp_penalty = 1.0
+        self.noise_scale = 1.0  # the variance that uneven sampling gives an image, over that of even
         self.fluctuation_share = 1.0  # of the SD of noise that is independent between voxels
         self._readouts = [self._readout(self._flat_k)]
         self._readouts += self._epi_readouts() if settings.is_epi else []
@@ -73,7 +73,7 @@ class Encoding:
             scale = settings.matrix[0] / (area[-1] - 2 * np.interp(self.delay_us, fine, area))
             k = scale * (np.interp(times, fine, area) - area[-1] / 2)
             sampled = np.interp(times, fine, gradient)
-            self.ramp_penalty = float(np.mean(sampled**2) / np.mean(sampled) ** 2)
+            self.noise_scale = float(np.mean(sampled**2) / np.mean(sampled) ** 2)
             # The receiver removes the off-centre frequency of the flat top, on the ramps too.
             offset = settings.centre_lps @ settings.directions[0] / settings.fov_mm
             demodulation = np.exp(

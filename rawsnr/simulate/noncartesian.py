@@ -67,8 +67,8 @@ class Arms:
 class NonCartesianEncoding(Encoding):
     """Lines count the spokes or arms of a volume, and k is in cycles per voxel.
 
-    Samples are scaled so that an image made with the samples' areas as weights has the noise of
-    the receiver's pass band, as a Cartesian image has.
+    The samples have the scale of a unitary transform of the matrix. The true noise is that of an
+    image whose density weights are the samples' areas.
     """
 
     def __init__(self, settings: Simulation) -> None:
@@ -83,8 +83,9 @@ class NonCartesianEncoding(Encoding):
         self.lines = self.covered = np.arange(len(shape.angles))
         self.centre_line = 0
         self.fluctuation_share = np.sqrt(self.coverage)
-        self.ramp_penalty = 1 / self.coverage
-        self._gain = float(np.sqrt(np.sum(shape.areas() ** 2)))
+        n_voxels = settings.matrix[0] * settings.matrix[1]
+        self.noise_scale = float(n_voxels * np.sum(shape.areas() ** 2) / self.coverage)
+        self._gain = n_voxels**-0.5
         self._waves = lru_cache(1)(self._waves_of)
 
     @property

@@ -23,7 +23,7 @@ class Scene:
             settings.channels, settings.fov_mm, settings.dwell_us, settings.coil_seed
         )
         self.encoding = (NonCartesianEncoding if settings.has_trajectory else Encoding)(settings)
-        self._thermal_scale = self.encoding.ramp_penalty / settings.averages
+        self._thermal_scale = self.encoding.noise_scale / settings.averages
         self.image_covariance = self.coils.covariance * self._thermal_scale * self.encoding.coverage
         self.sensitivities = cache(self._sensitivities)
         self.still = cache(lambda index: anatomy(settings, voxel_points(settings, index)))

@@ -35,8 +35,7 @@ def test_samples_are_the_spectrum_of_the_truth(tmp_path, sequence, vendor, sign,
     expected = np.einsum(
         "lsx,lsy,xyc->lcs", waves[:, :, 0], waves[:, :, 1], run.signal[:, :, 0], optimize=True
     )
-    gain = np.vdot(expected, samples).real / np.vdot(expected, expected).real
-    assert np.linalg.norm(samples - gain * expected) < 0.01 * np.linalg.norm(samples)
+    assert np.linalg.norm(samples - expected / SIZE) < 0.01 * np.linalg.norm(samples)
     assert np.linalg.norm(k, axis=-1).max() == pytest.approx(0.5)
     assert not np.allclose(*np.split(k, 2), atol=0.01)
 
