@@ -23,7 +23,7 @@ def finding(region: dict[str, Any]) -> str:
         )
     if inflated := [name for name in rows if rows[name]["false_positive_rate"] > _NOTABLE_RATE]:
         text += f", so t may be too high with {', '.join(inflated)}"
-    return text
+    return text + ". Unlike t, tSNR and the thermal share count the task's response as noise"
 
 
 def _range(rows: dict[str, dict[str, Any]], key: str, form: str) -> str:
