@@ -128,3 +128,9 @@ def test_events_are_read_as_a_spreadsheet_saves_them(tmp_path):
     assert (table.onsets.tolist(), table.durations.tolist()) == ([1.5, 10], [2, 0])
     assert table.conditions.tolist() == ["grün", ""]
     assert len(warnings.texts) == 2
+
+
+def test_conditions_that_look_alike_are_named():
+    warnings = WarningLog()
+    read_events({"onset": [1, 9], "duration": [1, 1], "trial_type": ["go", "Go."]}, warnings)
+    assert "'Go.' and 'go'" in warnings.texts[0]

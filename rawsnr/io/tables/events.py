@@ -73,7 +73,24 @@ def read_events(source: PathLike | Mapping[str, Any], warnings: WarningLog) -> E
         )
     labels = table.texts("trialtype") if "trialtype" in table.names else [""] * len(onsets)
     conditions = ["" if label.lower() in ("n/a", "nan") else label for label in labels]
-    return EventTable(table.path, onsets, durations, np.array([*map(condition_name, conditions)]))
+    conditions = [*map(condition_name, conditions)]
+    _warn_of_look_alikes(table.path, conditions, warnings)
+    return EventTable(table.path, onsets, durations, np.array(conditions))
+
+
+def _warn_of_look_alikes(path: str, conditions: list[str], warnings: WarningLog) -> None:
+    """Name conditions that a slip in typing may have split, such as Go and go."""
+    spellings: dict[str, set[str]] = {}
+    for name in conditions:
+        plain = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        spellings.setdefault(plain, set()).add(name)
+    for names in spellings.values():
+        if len(names) > 1:
+            warnings.add(
+                WarningKind.ASSUMED,
+                f"{path}: {' and '.join(map(repr, sorted(names)))} are taken as different "
+                "conditions. If they are one, spell them alike.",
+            )
 
 
 def _table_of_columns(columns: Any) -> Table:
