@@ -197,7 +197,7 @@ def given_trajectory(
     sizes = real_numbers("matrix", np.asarray(matrix))
     require(
         sizes.shape in ((), (2,)) and sizes.min() >= 2 and not np.any(sizes % 1),
-        f"matrix must be the image's size, or its two sizes along read and phase, not {matrix}.",
+        f"matrix must be the image's size, or its two sizes along read and phase, not {sizes}.",
     )
     n_read, n_phase = np.broadcast_to(sizes, 2).astype(int).tolist()
     reach = np.abs(k[..., :2]).reshape(-1, 2).max(axis=0)

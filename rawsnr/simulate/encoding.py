@@ -41,7 +41,7 @@ class Encoding:
         self.delay_us = (2 * self.ramp_us + self.flat_us - self.duration_us) / 2
         self._flat_k = (np.arange(self.n_samples) - self.centre_sample) / 2  # in 1 / FOV
         self.echo_spacing_us = 2 * self.ramp_us + self.flat_us
-        self.noise_scale = 1.0  # the variance that uneven sampling gives an image, over that of even
+        self.noise_scale = 1.0  # an image's noise variance, over that with even sampling
         self.fluctuation_share = 1.0  # of the SD of noise that is independent between voxels
         self._readouts = [self._readout(self._flat_k)]
         self._readouts += self._epi_readouts() if settings.is_epi else []

@@ -101,7 +101,7 @@ def _entry(path: str, name: str, summary: Summary, region: str) -> Entry:
     )
     regions = summary["regions"]
     date = summary.get("date") and iso_date(str(summary["date"]), f"The date in {path}")
-    entry = {"name": name, "date": date or None, "values": {}, "outliers": []}
+    entry: dict[str, Any] = {"name": name, "date": date or None, "values": {}, "outliers": []}
     if summary["command"] == "stability":
         values = {key: number_at(regions, region, key) for key in _OF_REGION}
         values |= {f"fbirn.{key}": number_at(summary, "fbirn", key) for key in _OF_FBIRN}
