@@ -91,6 +91,11 @@ class Header:
     contrasts_in_turn: int = 1  # from volume to volume; each becomes a set
     # By echo, set and phase: the fields in which that series differs from this header.
     by_series: dict[tuple[int, int, int], dict[str, Any]] = field(default_factory=dict, hash=False)
+    way_forward: str = ""  # for a scan that is `unsupported`, in sentences
+
+    def refusing(self, kind: str, way_forward: str = "") -> "Header":
+        """The header of a scan that holds this `kind` of data, which cannot be reconstructed."""
+        return replace(self, unsupported=kind, way_forward=way_forward)
 
     def of_series(self, line: np.void) -> "Header":
         """The header of the series that holds this line."""

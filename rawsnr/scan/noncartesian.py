@@ -6,6 +6,20 @@ from typing import Protocol
 
 import numpy as np
 
+from rawsnr.scan.lines import COUNTERS, combined, ranks
+
+# What a reader says of a scan that cannot be gridded: what it holds, and the way forward.
+NO_TRAJECTORY = (
+    "Spokes and spirals need their trajectory, and this file has none. Give its Pulseq sequence "
+    "with --seq, or convert it to ISMRMRD with `traj` in each acquisition, or give the samples and "
+    "k to `Scan.from_arrays`."
+)
+THREE_D = (
+    "3D radial or other 3D non-Cartesian",
+    "Its readouts do not share a plane. Acquire 2D slices, or a stack of stars or spirals; or "
+    "reconstruct it elsewhere and give the images to `rawsnr snr`.",
+)
+
 
 class CourseStore(Protocol):
     """The distinct courses of a scan's readouts. It is picklable and holds no open file."""
@@ -62,3 +76,36 @@ def kind_of(k: np.ndarray) -> str:
     """The name for readouts (line, sample, 2): radial if they are straight, else spiral."""
     spread = np.linalg.svd(k - k.mean(axis=1, keepdims=True), compute_uv=False)
     return "radial" if np.all(spread[:, -1] <= 0.05 * spread[:, 0]) else "spiral"
+
+
+def other_pattern(k: np.ndarray) -> str | None:
+    """What readouts (line, sample, 2) are, if they are neither spokes nor spirals."""
+    steps = np.diff(k, axis=1).reshape(-1, 2)
+    across, along = np.linalg.eigvalsh(steps.T @ steps)
+    if across < 0.05 * along:
+        return "non-Cartesian (its trajectory runs one way, but is rotated, zigzag or wave encoded)"
+    radius = np.linalg.norm(k, axis=2)
+    if kind_of(k) == "radial" and np.median(radius.min(axis=1)) > 0.25 * radius.max():
+        return "non-Cartesian (its straight readouts miss the centre, as in PROPELLER)"
+    return None
+
+
+def readout_oversampling(k: np.ndarray) -> float:
+    """Samples per step of k where readouts (line, sample, 2) are fastest; 1 to 16."""
+    widest = np.percentile(np.linalg.norm(np.diff(k, axis=1), axis=2), 99)
+    return float(np.clip(round(1 / max(widest, 1e-3), 1), 1, 16))
+
+
+def readout_numbers(lines: np.ndarray, courses: np.ndarray) -> np.ndarray:
+    """Each line's number in its frame. Lines share one only if their counter and course agree."""
+    frame = ranks(combined(*(lines[name] for name in COUNTERS if name != "line")))
+    numbers = ranks(combined(frame, lines["line"], courses))
+    first = np.full(frame.max() + 1, len(lines))
+    np.minimum.at(first, frame, numbers)
+    return np.asarray(numbers - first[frame])
+
+
+def spread_over(values: np.ndarray, most: int = 256) -> np.ndarray:
+    """At most so many of the values, in order. Random, since a stride could meet a period."""
+    chosen = np.random.default_rng(0).choice(len(values), min(most, len(values)), replace=False)
+    return np.asarray(values[np.sort(chosen)])

@@ -9,8 +9,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from rawsnr.io.mrd.header import describe, is_siemens, limit, parse_xml, table_move
-from rawsnr.io.mrd.trajectory import Courses
+from rawsnr.io.mrd.header import describe, encoded_voxels, is_siemens, limit, parse_xml, table_move
+from rawsnr.io.mrd.noncartesian import TrajIndex, TrajReader
+from rawsnr.io.mrd.trajectory import Courses, leaves_its_row
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.geometry import (
     in_metres,
@@ -51,7 +52,8 @@ _COUNTERS = {
 class Batch(NamedTuple):
     heads: np.ndarray
     offsets: np.ndarray  # in the store
-    trajectories: Iterable[tuple[int, np.ndarray]] = ()  # for those that have one, by index
+    # For those that have one: the index, the place for a `TrajReader`, and the values.
+    trajectories: Iterable[tuple[int, int, np.ndarray]] = ()
 
 
 def assemble(
@@ -60,6 +62,7 @@ def assemble(
     xml: bytes,
     batches: Iterable[Batch],
     store: LineStore,
+    traj_reader: TrajReader,
     problems: list[str],
 ) -> Scan:
     """The scan of the first encoding space with images, and the others as its `alternatives`.
@@ -69,11 +72,19 @@ def assemble(
     root = parse_xml(path, xml)
     placements: dict[int, dict[int, Placement]] = defaultdict(dict)
     tables, spaces, courses, count = [np.zeros(0, LINE)], [np.zeros(0, int)], Courses(), 0
+    traj_index, turning = TrajIndex(traj_reader), set[int]()  # the spaces of spokes or spirals
     for batch in batches:
         tables.append(_tabulate(batch.heads, batch.offsets, is_siemens(root), placements))
         spaces.append(batch.heads["encoding_space_ref"].copy())
-        for index, values in batch.trajectories:
-            courses.add(count + index, tables[-1][index], values)
+        for index, place, values in batch.trajectories:
+            if not values.size:
+                continue
+            traj_index.add(count + index, place, values)
+            if (in_space := int(spaces[-1][index])) not in turning:
+                if leaves_its_row(tables[-1][index], values):
+                    turning.add(in_space)
+                else:
+                    courses.add(count + index, tables[-1][index], values)
         count += len(batch.heads)
     lines, space = np.concatenate(tables), np.concatenate(spaces)
     used = np.flatnonzero(np.bincount(space[image_lines(lines)]))[:_MOST_SPACES].tolist() or [0]
@@ -90,7 +101,10 @@ def assemble(
             WarningRecord(WarningKind.INCOMPLETE_FILE, f"{path} {problem}.") for problem in problems
         )
         scan = replace(scan, complete=not problems, warning_records=damage + scan.warning_records)
-        scans[f"encoding-{number + 1}"] = courses.applied(scan)
+        in_rows = None if number in turning else courses.applied(scan)
+        scans[f"encoding-{number + 1}"] = in_rows or traj_index.applied(
+            scan, encoded_voxels(encoding)
+        )
     first = next(iter(scans.values()))
     return replace(first, alternatives=scans) if len(scans) > 1 else first
 

@@ -14,6 +14,7 @@ from rawsnr.io.detect import ONLY_IMAGES
 from rawsnr.io.mrd.acquisitions import Batch, assemble
 from rawsnr.io.mrd.header import MAX_XML_BYTES, number, parse_xml
 from rawsnr.io.mrd.heap import POINTER, Heap, is_direct, record_offsets
+from rawsnr.io.mrd.noncartesian import TrajInFile, TrajReader
 from rawsnr.io.readahead import Peeker
 from rawsnr.scan.model import Scan
 from rawsnr.scan.stores import Block, FileStore, LineStore
@@ -44,6 +45,13 @@ class RecordStore(LineStore):
         with _LIBRARY, _open(self.path) as file:
             samples = np.stack(list(map(_floats, _take(file[self.dataset], numbers)["data"])))
         return Block.of(samples.view(np.complex64).reshape(-1, n_channels, n_samples)[order])
+
+    def read(self, places: np.ndarray, n_values: int) -> np.ndarray:
+        """The `traj` of records, as (record, value)."""
+        numbers, order = np.unique(places, return_inverse=True)
+        with _LIBRARY, _open(self.path) as file:
+            values = np.stack(list(map(_floats, _take(file[self.dataset], numbers)["traj"])))
+        return values.reshape(-1, n_values)[order]
 
 
 def _take(records: h5py.Dataset, chosen: np.ndarray | slice) -> np.ndarray:
@@ -133,18 +141,18 @@ def _scan(path: Path, group: h5py.Group, peeker: Peeker) -> Scan:
         raise ValueError(f"it claims {records.size} acquisitions, more than the file can hold")
     problems: list[str] = []
     store: LineStore
+    traj_reader: TrajReader
     arrays = {"data", "traj"} & set(records.dtype.names)
     plain = all(h5py.check_vlen_dtype(records.dtype[name]) == np.dtype("<f4") for name in arrays)
     xml = _xml(group["xml"], peeker)
     n_channels = int(number(parse_xml(path, xml), ".//receiverChannels") or 0)
     if records.ndim == 1 and plain and is_direct(records):
         store, batches = FileStore(path.resolve()), _locate(records, peeker, n_channels, problems)
+        traj_reader = TrajInFile(path.resolve())
     else:
-        store, batches = (
-            RecordStore(path.resolve(), records.name),
-            _read(records, n_channels, problems),
-        )
-    return assemble(path, "HDF5", xml, batches, store, problems)
+        store = traj_reader = RecordStore(path.resolve(), records.name)
+        batches = _read(records, n_channels, problems)
+    return assemble(path, "HDF5", xml, batches, store, traj_reader, problems)
 
 
 def _xml(dataset: h5py.Dataset, peeker: Peeker) -> bytes:
@@ -195,11 +203,11 @@ def _locate(
     )
     heap, lost = Heap(peeker), 0
 
-    def trajectories(pointers: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    def trajectories(pointers: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
         for index in np.flatnonzero(pointers["count"]).tolist():
             count, collection, item = pointers[index].tolist()
             if (offset := heap.locate(collection, item, 4 * count)) >= 0:
-                yield index, np.frombuffer(peeker.read(offset, 4 * count), "<f4")
+                yield index, offset, np.frombuffer(peeker.read(offset, 4 * count), "<f4")
 
     positions = record_offsets(records, size) if len(records) else np.zeros(0, int)
     for first in range(0, len(positions), _BATCH):
@@ -225,7 +233,9 @@ def _read(records: h5py.Dataset, n_channels: int, problems: list[str]) -> Iterat
         n_floats = np.array([len(_floats(data)) for data in batch["data"]])
         whole = n_floats == _sized(batch["head"], n_floats, n_channels)
         lost += int(np.sum(~whole))
-        courses = enumerate(batch["traj"][whole]) if "traj" in (batch.dtype.names or ()) else ()
-        yield Batch(batch["head"][whole], first + np.flatnonzero(whole), courses)
+        places = first + np.flatnonzero(whole)
+        values = batch["traj"][whole] if "traj" in (batch.dtype.names or ()) else ()
+        courses = [(index, int(places[index]), np.ravel(k)) for index, k in enumerate(values)]
+        yield Batch(batch["head"][whole], places, courses)
     if lost:
         problems.append(_LOST.format(lost))

@@ -15,6 +15,7 @@ import numpy as np
 from rawsnr.errors import RawSnrError
 from rawsnr.io.twix.header import PRESCAN_DWELL_US
 from rawsnr.scan.header import SIEMENS_TICK_S, Header, Ramp
+from rawsnr.scan.noncartesian import NO_TRAJECTORY
 
 MAX_XML_BYTES = 16 * 2**20
 _RASTER_US = 2.0  # each ramp's time is rounded to a whole µs
@@ -169,7 +170,29 @@ def describe(root: Element, encoding: Element, container: str, n_samples: int) -
         receiver_band=siemens and pulseq,  # which need not oversample
         prescan=protocol in PRESCAN_DWELL_US,
         unsupported=_unsupported(trajectory, ramp) or _folded(encoding, oversampling[1]),
+        way_forward=NO_TRAJECTORY if _unsupported(trajectory, ramp) else "",
     )
+
+
+def encoded_voxels(encoding: Element) -> tuple[float, float] | None:
+    """How many encoded voxels span the image along x and y, if the encoded space is a grid.
+
+    For spokes and spirals it often counts samples and readouts instead; its voxels then are not
+    square.
+    """
+    counts, encoded_fov, fov = (
+        np.array([number(encoding, f"{place}/{axis}") or 0.0 for axis in "xy"])
+        for place in (
+            "encodedSpace/matrixSize",
+            "encodedSpace/fieldOfView_mm",
+            "reconSpace/fieldOfView_mm",
+        )
+    )
+    if min(*counts, *encoded_fov, *fov) <= 0:
+        return None
+    voxel = encoded_fov / counts
+    x, y = (fov / voxel).tolist()
+    return (x, y) if np.ptp(voxel) < 0.01 * voxel[0] else None
 
 
 def _ramp(encoding: Element) -> Ramp | None:

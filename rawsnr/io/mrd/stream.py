@@ -12,6 +12,7 @@ from rawsnr.errors import RawSnrError
 from rawsnr.io.detect import ONLY_IMAGES
 from rawsnr.io.mrd.acquisitions import Batch, assemble
 from rawsnr.io.mrd.header import MAX_XML_BYTES
+from rawsnr.io.mrd.noncartesian import TrajInFile
 from rawsnr.io.readahead import Peeker
 from rawsnr.scan.model import Scan
 from rawsnr.scan.stores import FileStore
@@ -33,7 +34,8 @@ def read_stream(path: Path) -> dict[str, Scan]:
         while len(scans) < _MOST_MEASUREMENTS and (xml := stream.header()):
             problems: list[str] = []
             batches, store = stream.acquisitions(problems), FileStore(path.resolve())
-            scans[str(len(scans) + 1)] = assemble(path, "stream", xml, batches, store, problems)
+            scan = assemble(path, "stream", xml, batches, store, TrajInFile(store.path), problems)
+            scans[str(len(scans) + 1)] = scan
     if stream.has_images and not any(len(scan.lines) for scan in scans.values()):
         raise RawSnrError(f"{path} {ONLY_IMAGES}.")
     if not scans:
@@ -127,9 +129,10 @@ class _Stream:
     def _batch(self, raw: list[bytes], offsets: list[int]) -> Batch:
         heads = np.frombuffer(b"".join(raw), acquisition_header_dtype)
         sizes = 4 * heads["trajectory_dimensions"].astype(int) * heads["number_of_samples"]
+        places = np.array(offsets, np.int64) - sizes
         courses = (
-            (index, np.frombuffer(self._peeker.read(offsets[index] - size, size), "<f4"))
-            for index, size in enumerate(sizes.tolist())
+            (index, place, np.frombuffer(self._peeker.read(place, size), "<f4"))
+            for index, (place, size) in enumerate(zip(places.tolist(), sizes.tolist(), strict=True))
             if size
         )
         return Batch(heads, np.array(offsets, np.int64), courses)

@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from rawsnr.io.mrd.units import line_unit
 from rawsnr.scan.assumption import Assumption
-from rawsnr.scan.header import Header
 from rawsnr.scan.lines import Kind, image_lines
 from rawsnr.scan.model import Scan
+from rawsnr.scan.noncartesian import NO_TRAJECTORY
 from rawsnr.scan.trajectory import OFF_LATTICE, Paths, is_even, lattice_steps
-
-# The format gives no unit. The usual ones differ by far more than this in where k-space ends.
-_UNIT_TOLERANCE = 0.15
 
 
 class Courses:
@@ -19,7 +17,7 @@ class Courses:
 
     def __init__(self) -> None:
         self._paths = Paths()
-        self._rows: list[tuple[float, ...]] = []  # index, path, ky, kz, their spread, least |k|
+        self._rows: list[tuple[float, ...]] = []  # index, path, ky, kz and their spread
 
     def add(self, index: int, line: np.void, values: np.ndarray) -> None:
         n_samples = int(line["samples"])
@@ -29,15 +27,19 @@ class Courses:
         k = values.reshape(n_samples, -1)[:, :3].astype(float)
         across = np.c_[k[:, 1:], np.zeros((n_samples, 3 - k.shape[1]))]
         low, middle, high = across[[n_samples // 4, n_samples // 2, -1 - n_samples // 4]]
-        nearest = np.linalg.norm(k[:, :2], axis=1).min() / (np.abs(k[:, :2]).max() or 1)
         path = self._paths.number(k[:, 0])
-        self._rows.append((index, path, *middle, *(np.abs(high - low)), nearest))
+        self._rows.append((index, path, *middle, *(np.abs(high - low))))
 
-    def applied(self, scan: Scan) -> Scan:
-        """The scan with its lines placed by their trajectories, or marked as unsupported."""
-        table = np.array(self._rows).reshape(-1, 7)
+    def applied(self, scan: Scan) -> Scan | None:
+        """The scan with its lines placed by their trajectories, or marked as unsupported.
+
+        None if they are not the rows of a grid.
+        """
+        table = np.array(self._rows).reshape(-1, 6)
         indices = table[:, 0].astype(int)
         is_image = scan.lines["kind"][indices] <= Kind.IMAGE_AND_REFERENCE
+        if is_image.any() and scan.header.way_forward == NO_TRAJECTORY and table[:, 2].any():
+            scan = replace(scan, header=replace(scan.header, unsupported=None, way_forward=""))
         if not is_image.any() or scan.header.unsupported:
             return scan
         lines, images = scan.lines.copy(), table[is_image]
@@ -47,12 +49,11 @@ class Courses:
             abs(np.diff(path).sum()) > 0.9 * np.abs(np.diff(path)).sum() for path in paths
         )
         if images[:, 4].max() > 2 * OFF_LATTICE * step or not one_way or not images[:, 1].all():
-            kind = "radial" if np.median(images[:, 6]) < 0.05 and one_way else "spiral or other"
-            return _refused(scan, f"non-Cartesian (its trajectory is {kind})")
+            return None
         for counter, column in (("line", 2), ("partition", 3)):
             placed = (lines["kind"][indices] <= Kind.REFERENCE) & (table[:, column + 2] <= step)
-            if not _place(lines, indices[placed], counter, table[placed, column]):
-                return _refused(scan, "non-Cartesian (its trajectory has uneven phase encoding)")
+            if not place_on_lattice(lines, indices[placed], counter, table[placed, column]):
+                return refused(scan, "non-Cartesian (its trajectory has uneven phase encoding)")
         falling = np.array([False, *(path[-1] < path[0] for path in self._paths.found)])
         numbers = table[:, 1].astype(int)
         if not falling[numbers].any():  # as for lines that were turned round; the flags stand
@@ -75,10 +76,10 @@ class Courses:
     def _with_paths(
         self, scan: Scan, indices: np.ndarray, numbers: np.ndarray, paths: list[np.ndarray]
     ) -> Scan:
-        unit = _unit(scan.header, max(np.abs(path).max() for path in paths))
+        unit = line_unit(scan.header, max(np.abs(path).max() for path in paths))
         scan.lines["path"][indices] = numbers
         if unit is None or not scan.lines["path"][image_lines(scan.lines)].all():
-            return _refused(scan, "irregular (its trajectory is incomplete, or in an unknown unit)")
+            return refused(scan, "irregular (its trajectory is incomplete, or in an unknown unit)")
         note = Assumption("unit of the trajectory", unit[0], "its extent beside the matrix")
         return replace(
             scan,
@@ -87,11 +88,24 @@ class Courses:
         )
 
 
-def _refused(scan: Scan, kind: str) -> Scan:
-    return replace(scan, header=replace(scan.header, unsupported=kind))
+def refused(scan: Scan, kind: str, way_forward: str = "") -> Scan:
+    return replace(scan, header=scan.header.refusing(kind, way_forward), trajectory=None)
 
 
-def _place(lines: np.ndarray, indices: np.ndarray, counter: str, k: np.ndarray) -> bool:
+def leaves_its_row(line: np.void, values: np.ndarray) -> bool:
+    """Whether an image line's kept samples move along ky as no Cartesian readout does."""
+    n_samples = int(line["samples"])
+    if line["kind"] > Kind.IMAGE_AND_REFERENCE or values.size % n_samples:
+        return False
+    k = values.reshape(n_samples, -1)[line["discard_pre"] : n_samples - int(line["discard_post"])]
+    if len(k) < 8 or k.shape[1] < 2:
+        return False
+    with np.errstate(all="ignore"):
+        along, across = np.ptp(k[:, 0]), np.ptp(k[len(k) // 4 : -len(k) // 4, 1])
+    return bool(across > 0.25 * along)
+
+
+def place_on_lattice(lines: np.ndarray, indices: np.ndarray, counter: str, k: np.ndarray) -> bool:
     """Set a counter from k, unless it rises with k already. False if k is on no lattice."""
     if not len(k) or not np.ptp(k):
         return True
@@ -107,21 +121,3 @@ def _place(lines: np.ndarray, indices: np.ndarray, counter: str, k: np.ndarray) 
         return False
     lines[counter][indices], lines[f"centre_{counter}"] = steps - steps.min(), max(-steps.min(), 0)
     return True
-
-
-def _unit(header: Header, reach: float) -> tuple[str, float] | None:
-    """The unit that puts the end of k-space where the matrix has it, in 1 / field of view."""
-    size, fov_mm = header.matrix[0], header.fov_mm[0]
-    units = {
-        "cycles per voxel": size,
-        "half the matrix": size / 2,
-        "steps of the image": 1,
-        "steps of the oversampled readout": 1 / header.oversampling[0],
-        "radians per voxel": size / (2 * np.pi),
-        "1/m": fov_mm / 1000,
-        "1/mm": fov_mm,
-        "rad/m": fov_mm / (2000 * np.pi),
-    }
-    misfit = {name: abs(2 * reach * scale / (size or np.inf) - 1) for name, scale in units.items()}
-    best = min(misfit, key=misfit.__getitem__)
-    return (best, units[best]) if misfit[best] < _UNIT_TOLERANCE else None

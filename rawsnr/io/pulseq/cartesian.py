@@ -11,15 +11,21 @@ from rawsnr.io.pulseq.lattice import Encoding, off_lattice, phase_encoding, read
 from rawsnr.io.pulseq.playback import Playback
 from rawsnr.io.pulseq.readouts import NotCartesianError, Readouts
 from rawsnr.io.pulseq.receiver import Receiver, shift_from_phases
-from rawsnr.io.pulseq.series import ImageLines, alike, count_images, members, series_numbers
+from rawsnr.io.pulseq.series import (
+    LABELS,
+    ImageLines,
+    alike,
+    count_images,
+    members,
+    series_numbers,
+    with_series_facts,
+)
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.header import Header, Placement
 from rawsnr.scan.lines import Kind, combined, most_common, ranks
 from rawsnr.scan.model import Scan
 from rawsnr.scan.trajectory import Paths
 from rawsnr.warning import WarningKind, WarningLog
-
-_LABELS = {"ECO": "echo", "SET": "set", "PHS": "phase", "REP": "repetition", "AVG": "average"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +94,7 @@ class CartesianLines:
             self._grids.append(self._place(chosen, unencoded))
         for name, steps in (("line", self._row), ("partition", self._partition)):
             lines[name], lines[f"centre_{name}"] = steps - steps.min(), max(-steps.min(), 0)
-        for label, name in _LABELS.items():
+        for label, name in LABELS.items():
             values = self._label(label)
             lines[name] = (values - values.min()).clip(0, 2**16 - 1)
         depth_mm, labels = self._depth_mm(), self._label("SLC")
@@ -263,13 +269,8 @@ class CartesianLines:
                     **timing.train_facts(playback, clock, images),
                     **self._extent(chosen, thickness_mm),
                 }
-        longest = most_common(lines["set"])
-        usual = next(values for key, values in facts.items() if key[1] == longest)
-        differences = {
-            key: {name: value for name, value in values.items() if value != usual[name]}
-            for key, values in facts.items()
-        }
-        return replace(header, **usual, by_series=differences, bands=int(self._bands.max()))
+        header = with_series_facts(header, facts, most_common(lines["set"]))
+        return replace(header, bands=int(self._bands.max()))
 
     def _extent(self, chosen: np.ndarray, thickness_mm: float) -> dict[str, Any]:
         grid = self._grids[self._grid[chosen[0]]]

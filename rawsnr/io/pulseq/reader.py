@@ -12,7 +12,8 @@ from rawsnr.io.pulseq import roles
 from rawsnr.io.pulseq.blocks import Blocks, read_blocks
 from rawsnr.io.pulseq.cartesian import CartesianLines
 from rawsnr.io.pulseq.finding import find_sequence
-from rawsnr.io.pulseq.geometry import field_of_view, orient
+from rawsnr.io.pulseq.geometry import Orientation, field_of_view, orient
+from rawsnr.io.pulseq.noncartesian import NonCartesianLines
 from rawsnr.io.pulseq.playback import Playback, play
 from rawsnr.io.pulseq.readouts import NotCartesianError, Readouts, cut_lines, moves, readout_axis
 from rawsnr.io.pulseq.receiver import Receiver
@@ -21,6 +22,7 @@ from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.header import Placement
 from rawsnr.scan.lines import LINE, Kind, classify
 from rawsnr.scan.model import Scan
+from rawsnr.scan.noncartesian import Trajectory
 from rawsnr.scan.stores import PieceStore, TurnedStore
 from rawsnr.warning import WarningKind, WarningLog
 
@@ -127,6 +129,7 @@ class _Description:
             tick_s=scan.header.tick_s if self._keeps_stamps else FINE_TICK_S,
             ticks_are_measured=self._clock.stamps_s is not None,
             unsupported=None,
+            way_forward="",
             bands=1,
             fov_shift=scan.facts.fov_shift,
             echo_spacing_us=None,
@@ -135,6 +138,7 @@ class _Description:
         self._notes: list[Assumption] = []
         self._paths, self._placements = tuple[np.ndarray, ...](), dict[int, Placement]()
         self._turns: np.ndarray | None = None
+        self._trajectory: Trajectory | None = None
 
     def scan(self, unencoded: bool) -> Scan:
         playback, count = self._playback, self._n_adcs
@@ -145,10 +149,12 @@ class _Description:
             lines = self._table(readouts, silent)
             if axis is not None:
                 self._place(lines, readouts, axis, unencoded)
+            elif not silent.all():
+                self._place_turning(lines, readouts)
         except NotCartesianError as error:
             readouts = cut_lines(playback, None, count)
             lines = self._table(readouts, silent)
-            self._header = replace(self._header, unsupported=str(error))
+            self._header = self._header.refusing(*error.args)
         store, records = self._scan.store, self._records
         if np.array_equal(lines["samples"], records["samples"][: len(lines)]):
             lines["offset"] = records["offset"][: len(lines)]
@@ -172,6 +178,7 @@ class _Description:
             store=store,
             placements=self._placements,
             paths=self._paths,
+            trajectory=self._trajectory,
             complete=count == len(playback.window),
             warning_records=(*self._scan.warning_records, *self._warnings),
             assumptions=(*self._scan.assumptions, *self._notes),
@@ -246,11 +253,29 @@ class _Description:
         if (turns := placed.blip_turns(scan.header.siemens)) is not None:
             self._turns = np.ones(len(lines), np.complex64)
             self._turns[placed.used] = turns
+        self._record(orientation, notes, readouts.adc[placed.used])
+
+    def _place_turning(self, lines: np.ndarray, readouts: Readouts) -> None:
+        """Place spokes or spirals."""
+        scan, playback, blocks = self._scan, self._playback, self._blocks
+        orientation = orient(scan, blocks.definitions, playback.axes, self._signs)
+        fov_mm, thickness_mm = field_of_view(scan, blocks.definitions, orientation, playback.scales)
+        placed = NonCartesianLines(lines, readouts, playback, fov_mm, orientation)
+        self._check_scales(readout=1, spared=None)  # neither axis is one of phase encoding
+        placed.number(was_stopped=self._n_adcs < len(playback.window))
+        self._header = placed.header(self._header, self._clock, thickness_mm)
+        counters = self._records["slice"][self._record_of(lines["offset"])]
+        receiver = Receiver(blocks, playback)
+        self._placements, notes = placed.locate(scan, counters, receiver, self._warnings)
+        lines["kind"][lines["kind"] != Kind.NOISE] = Kind.OTHER
+        lines[placed.used], self._trajectory = placed.lines, placed.trajectory(len(lines))
+        self._record(orientation, notes + placed.notes, readouts.adc[placed.used])
+
+    def _record(self, orientation: Orientation, notes: list[Assumption], adc: np.ndarray) -> None:
+        """Keep the assumptions and warnings that come with placing the lines of these ADCs."""
         self._notes += [*orientation.assumptions, *notes, self._clock.assumption]
         self._warnings.extend(orientation.warnings)
-        self._warnings.extend(
-            timing_warnings(scan.name, playback, self._clock, readouts.adc[placed.used])
-        )
+        self._warnings.extend(timing_warnings(self._scan.name, self._playback, self._clock, adc))
 
     def _record_of(self, offsets: np.ndarray) -> np.ndarray:
         """The scan's own lines that hold these samples, counted through the whole scan."""

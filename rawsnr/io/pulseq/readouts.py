@@ -6,12 +6,13 @@ from itertools import pairwise
 import numpy as np
 
 from rawsnr.io.pulseq.playback import Playback, Window
+from rawsnr.scan.header import MAX_SAMPLES
 
 _STILL = 1e-3  # 1/m: less is rounding in the file
 
 
 class NotCartesianError(Exception):
-    """Its text says what the sequence is instead."""
+    """Its arguments say what the sequence is instead, and perhaps the way forward."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +31,15 @@ def moves(window: Window) -> bool:
     return bool(np.ptp(window.k, axis=0).max() > _STILL)
 
 
-def readout_axis(playback: Playback, excited: np.ndarray) -> int:
-    """The gradient axis that every readout runs along."""
+def readout_axis(playback: Playback, excited: np.ndarray) -> int | None:
+    """The gradient axis that every readout runs along; None if they turn, as spokes do."""
     used = [playback.windows[number] for number in np.unique(playback.window[excited])]
     travel = np.array([np.abs(np.diff(each.k, axis=0)).sum(axis=0) for each in used if moves(each)])
     if not len(travel):
         raise NotCartesianError("spectroscopy or FID (no gradient is on while it samples)")
     axis = int(travel.sum(axis=0).argmax())
     if np.any(np.delete(travel, axis, 1).max(axis=1) > 0.2 * travel[:, axis]):
-        ends = np.array([np.abs(each.k[-1] - each.k[0]) for each in used if moves(each)])
-        straight = np.allclose(ends, travel, atol=0.02 * travel.max())
-        kind = "radial or rotated" if straight else "spiral or otherwise curved"
-        raise NotCartesianError(f"non-Cartesian (its trajectory is {kind})")
+        return None
     return axis
 
 
@@ -66,9 +64,16 @@ def _pieces(window: Window, axis: int) -> list[slice]:
     return [slice((a + b - length) // 2, (a + b - length) // 2 + length) for a, b in lines]
 
 
+def _whole(window: Window) -> list[slice]:
+    """The ADC as one line, or as few equal ones as the limit on a line's samples allows."""
+    count = -(-len(window.times) // MAX_SAMPLES) if moves(window) else 1
+    length = len(window.times) // count
+    return [slice(part * length, (part + 1) * length) for part in range(count)]
+
+
 def cut_lines(playback: Playback, axis: int | None, n_adcs: int) -> Readouts:
-    """The lines of the first ADCs. Without a readout axis, none is cut."""
-    cuts = [[slice(0, len(w.k))] if axis is None else _pieces(w, axis) for w in playback.windows]
+    """The lines of the first ADCs. Without a readout axis, they are not cut at turns."""
+    cuts = [_whole(w) if axis is None else _pieces(w, axis) for w in playback.windows]
     counts = np.array([len(each) for each in cuts], int)
     own = playback.window[:n_adcs]
     adc = np.repeat(np.arange(n_adcs), counts[own])

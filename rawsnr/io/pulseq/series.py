@@ -4,19 +4,22 @@ A shot is an excitation with its lines. A pass is the shots that cover k-space o
 are played alike are the volumes of one series.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from rawsnr.io.pulseq.playback import Playback
 from rawsnr.io.pulseq.pulses import PREPARES
 from rawsnr.io.pulseq.roles import TRAIN
+from rawsnr.scan.header import Header
 from rawsnr.scan.lines import Kind, combined, occurrences, ranks
 
 # Blocks last whole raster steps of 10 µs, so times either agree or differ by far more than this.
 _SAME_TIME_S = 3e-6
 _SAME_FLIP = 0.05  # degrees
 _SAME_EFFORT = 50.0  # 1/m: more than rows add to a shot's gradients, and less than any weighting
+LABELS = {"ECO": "echo", "SET": "set", "PHS": "phase", "REP": "repetition", "AVG": "average"}
 _SERIES = ("echo", "set", "phase")
 
 
@@ -61,6 +64,18 @@ def least(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def series_numbers(lines: np.ndarray) -> np.ndarray:
     return ranks(combined(*(lines[name] for name in _SERIES)))
+
+
+def with_series_facts(
+    header: Header, facts: dict[tuple[int, int, int], dict[str, Any]], longest_set: int
+) -> Header:
+    """The header with the longest set's facts, and those in which other series differ."""
+    usual = next(values for key, values in facts.items() if key[1] == longest_set)
+    differences = {
+        key: {name: value for name, value in values.items() if value != usual[name]}
+        for key, values in facts.items()
+    }
+    return replace(header, **usual, by_series=differences)
 
 
 def count_images(

@@ -6,6 +6,7 @@ import numpy as np
 
 from rawsnr.io.twix.protocol import Protocol
 from rawsnr.scan.header import SIEMENS_TICK_S, Header, Ramp
+from rawsnr.scan.noncartesian import NO_TRAJECTORY
 
 PRESCAN_DWELL_US = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}
 _TRAJECTORIES = {2: "radial", 4: "spiral", 8: "BLADE"}
@@ -103,7 +104,8 @@ def describe(protocol: Protocol, name: str, layout: str, n_samples: int) -> Head
         noise_id=_noise_id(protocol),
         receiver_band=True,
         prescan=name in PRESCAN_DWELL_US,
-        unsupported=_unsupported(protocol),
+        unsupported=(unsupported := _unsupported(protocol)),
+        way_forward=NO_TRAJECTORY * (unsupported or "").startswith("non-Cartesian"),
     )
 
 
