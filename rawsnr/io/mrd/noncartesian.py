@@ -240,7 +240,7 @@ def _with_unit(
         raise _Unusable(
             f"non-Cartesian (its trajectory jumps by {step:.3g} cycles per field of view from "
             "sample to sample)",
-            "Check the reconSpace's matrix, and that `traj` holds kx and ky of each sample in turn.",
+            "Check the reconSpace's matrix, and that `traj` holds kx and ky sample by sample.",
         )
     warnings = scan.warning_records
     if abs(unit.filled - 1) > _SURE_REACH:

@@ -1,4 +1,4 @@
-"""The distinct spokes or spiral arms of a sequence, each as a written shape and how it is turned."""
+"""The distinct spokes or spiral arms of a sequence, each as a written shape and a turn."""
 
 from dataclasses import dataclass
 
@@ -81,7 +81,7 @@ def _closest_approach(k: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.
 def turning_volumes(angles: np.ndarray, lengths: np.ndarray, reach: float) -> np.ndarray:
     """Each shot's volume, if the shots come in evenly spaced sets that each cover k-space; else 0.
 
-    `lengths` are the shots' paths and `reach` is the radius of k-space, in cycles per field of view.
+    The shots' `lengths` and the radius of k-space, `reach`, are in cycles per field of view.
     """
     shots = np.arange(len(angles))
     undersampling = np.pi * reach**2 / lengths.mean()  # of one shot alone
