@@ -15,10 +15,13 @@ _MOST_STRAYS, _LEAST_LINES = 2, 4  # no image has so few lines
 
 
 def refuse(scan: Scan, kind: str) -> RawSnrError:
+    way_forward = scan.header.way_forward or (
+        "It supports Cartesian and EPI imaging, also accelerated, and radial and spiral scans with "
+        "their trajectory; `rawsnr info` describes any file."
+    )
     return RawSnrError(
-        f"{scan.name} holds {kind} data, which rawsnr cannot reconstruct in SNR units. It "
-        "supports Cartesian and EPI imaging, also accelerated; `rawsnr info` "
-        "describes any file."
+        f"{scan.name} holds {kind} data, which rawsnr cannot reconstruct in SNR units. "
+        + way_forward
     )
 
 
