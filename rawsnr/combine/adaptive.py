@@ -9,11 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from rawsnr.combine.weights import unit_gain, with_smooth_phase
-from rawsnr.noise.image import voxel_chunks
+from rawsnr.noise.image import PATCH_WIDTH, voxel_chunks
 from rawsnr.stats.patches import patches_around
 from rawsnr.stats.slice_statistics import SliceData
 
-PATCH_WIDTH = 5
 _CENTRE = PATCH_WIDTH**2 // 2
 _ITERATIONS = 12
 _TINY = 1e-30
@@ -34,7 +33,7 @@ def aligned_noise_power(data: SliceData, weights: np.ndarray) -> np.ndarray:
     those. It holds at any SNR, also where the patch is too dim to show the sensitivities.
     """
     noise, signal, n_volumes = data.noise, data.signal, data.design.n_volumes
-    correlations = _noise_correlations(data, weights)[:, None]
+    correlations = noise.correlation_in_patch.reshape(-1, 1).astype(np.complex64)
     # Taking out what each neighbour shares with the centre leaves noise that is independent of it.
     directions = np.concatenate(
         [
@@ -48,9 +47,10 @@ def aligned_noise_power(data: SliceData, weights: np.ndarray) -> np.ndarray:
         np.abs(np.vecdot(w, signal)) ** 2 - noise.variance(w) / n_volumes
         for w in (weights, independent)
     )
-    # More than the noise of all channels is signal that the neighbours do not share.
+    # More than the noise of all channels can reach is signal that the neighbours do not share.
     all_noise = scale * noise.power_moments(noise.whitener, with_variance=False)[0] / n_volumes
-    return np.clip(fitted_power - independent_power, -all_noise, all_noise)
+    most = all_noise * (1 + 4 / np.sqrt(data.source.n_channels))  # 4 SD above its mean
+    return np.clip(fitted_power - independent_power, -most, most)
 
 
 def _whitened_patches(data: SliceData) -> Iterator[tuple[slice, np.ndarray]]:
@@ -73,27 +73,3 @@ def _dominant(patches: np.ndarray) -> np.ndarray:
         direction = ((conjugates @ direction[..., None]).mT @ patches)[:, 0]
         direction *= np.vecdot(direction, direction).real.clip(_TINY)[:, None] ** -0.5
     return direction.astype(complex)
-
-
-def _noise_correlations(data: SliceData, weights: np.ndarray) -> np.ndarray:
-    """(neighbour,): how the noise at each place in a patch correlates with that at its centre.
-
-    Filters and partial Fourier cause this. It is measured across each patch's dominant direction,
-    in the dimmer half of the slice, where little but noise is left.
-    """
-    along = weights @ np.linalg.pinv(data.noise.whitener).conj()
-    along /= np.linalg.norm(along, axis=1, keepdims=True).clip(1e-300)
-    products, brightness = [], []
-    for voxels, patches in _whitened_patches(data):
-        direction = along[voxels, None].astype(np.complex64)
-        centre = patches[:, _CENTRE, None]
-        across = centre - np.vecdot(direction, centre)[..., None] * direction
-        products.append(np.vecdot(across, patches))
-        brightness.append(np.vecdot(patches, patches).real.sum(axis=1))
-    patch_power = np.concatenate(brightness)
-    totals = np.concatenate(products)[patch_power <= np.median(patch_power)].sum(axis=0)
-    correlations = totals / max(totals[_CENTRE].real, _TINY)
-    if data.source.n_channels == 1:  # nothing lies across, and no weights can lean
-        correlations[:] = 0
-    correlations[_CENTRE] = 1
-    return correlations

@@ -10,7 +10,7 @@ from rawsnr.combine.kernels import (
     sum_of_magnitudes,
     weighted_magnitude,
 )
-from rawsnr.combine.weights import neighbourhood
+from rawsnr.combine.weights import neighbourhood, unit_gain
 from rawsnr.stats.slice_statistics import SliceData
 
 KINDS = ("rss", "whitened-rss", "complex", "magnitude")
@@ -25,6 +25,7 @@ class Thermal:
     sd: np.ndarray  # of M, at high SNR
     floor: np.ndarray  # mean(M²) − floor estimates the squared signal without bias
     floor_variance: np.ndarray  # of M² without signal
+    weights_without_folding: np.ndarray  # what the combine would use in a fully sampled scan
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class Combiner:
     fitted_volumes: float = np.inf  # how many were averaged to find the weights
     # Or, from the slice and the weights: what they add to |wᴴS|² by lining up with its noise.
     aligned_noise: Callable[[SliceData, np.ndarray], np.ndarray] | None = None
+    adjusts_optimal: bool = False  # the weights are the optimal ones plus a regression
 
     def apply(self, image: np.ndarray) -> np.ndarray:
         if self.values is None:
@@ -65,6 +67,10 @@ class Combiner:
         noise, weights = data.noise, self.linear_weights(data.signal)
         variance = noise.variance(weights)
         floor, floor_variance = variance, variance**2
+        without_folding = weights
+        if self.adjusts_optimal and noise.unfolding is not None:
+            # The regression has large weights on what the unfolding has made small.
+            without_folding = unit_gain(noise.solve(data.signal), data.signal)
         if self.kind in ("rss", "whitened-rss"):
             floor, floor_variance = noise.power_moments(self.values)
             power = self.apply(data.signal.astype(np.complex64)).astype(float) ** 2
@@ -76,9 +82,9 @@ class Combiner:
             floor = variance + self.aligned_noise(data, weights)
         elif np.isfinite(self.fitted_volumes):
             # Weights fitted to these volumes also line up with part of their noise.
-            scale = noise.variance(weights, unfolded=False) / noise.gain
+            scale = noise.variance(without_folding, unfolded=False) / noise.gain
             whole = scale * noise.power_moments(noise.whitener, with_variance=False)[0]
-            floor = variance + (whole - variance) / self.fitted_volumes
+            floor = variance + (whole - variance).clip(0) / self.fitted_volumes
         # Weights that whiten favour the directions whose noise happened to be underestimated.
         is_fitted = np.isfinite(self.fitted_volumes) or self.aligned_noise is not None
         whitens = self.kind == "whitened-rss" or is_fitted
@@ -87,7 +93,8 @@ class Combiner:
             floor_bias = bias if self.kind == "whitened-rss" else bias**2
             variance, floor = variance * bias**2, floor * floor_bias
             floor_variance = floor_variance * floor_bias * bias**2
-        return Thermal(weights, np.sqrt(variance.clip(0) / 2), floor, floor_variance)
+        sd = np.sqrt(variance.clip(0) / 2)
+        return Thermal(weights, sd, floor, floor_variance, without_folding)
 
 
 def _without_stray_noise(

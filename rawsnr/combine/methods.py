@@ -12,6 +12,7 @@ from rawsnr.combine import weights as fitted
 from rawsnr.combine.adaptive import adaptive_weights, aligned_noise_power
 from rawsnr.combine.combiner import Combiner
 from rawsnr.combine.stored import Weights, load_weights
+from rawsnr.combine.tsnr_optimal import tsnr_optimal_weights
 from rawsnr.errors import RawSnrError, require
 from rawsnr.grid import Grid
 from rawsnr.io.detect import PathLike
@@ -40,12 +41,6 @@ class Method:
         return self.fits_time_series or self.name == "function"
 
     def check(self, series: Series, design: Design) -> None:
-        require(
-            self.name != "tsnr-optimal" or not series.plan.is_folded,
-            f"{series.name} is accelerated, and tsnr-optimal weights would undo the unfolding "
-            "and fold "
-            "the image again. Use --combine optimal.",
-        )
         require(
             not self.fits_time_series or design.dof >= 8,
             f"{series.name}: {design.n_volumes} volumes are too few to fit {self.name} weights. "
@@ -103,8 +98,8 @@ def _for_phase(data: SliceData, voxels: np.ndarray) -> Combiner:
 
 
 def _tsnr_optimal(data: SliceData, voxels: np.ndarray) -> Combiner:
-    weights = fitted.tsnr_optimal_weights(data, voxels)
-    return Combiner("complex", weights.astype(np.complex64), data.design.n_volumes)
+    weights = tsnr_optimal_weights(data, voxels).astype(np.complex64)
+    return Combiner("complex", weights, data.design.n_volumes, adjusts_optimal=True)
 
 
 def _starc(data: SliceData, voxels: np.ndarray) -> Combiner:

@@ -11,7 +11,6 @@ from rawsnr.stats.slice_statistics import SliceData
 WALSH_BELOW_VOLUMES = 8
 WALSH_VOXELS = 9
 _BIRDCAGE_REACH = _PHASE_BLURS = 2
-_TRACY_WIDOM_999 = 3.27
 
 
 def birdcage_weights(data: SliceData) -> np.ndarray:
@@ -74,41 +73,6 @@ def _walsh(data: SliceData, solve: Callable[[np.ndarray], np.ndarray]) -> np.nda
         direction = np.sum([np.vecdot(n, weights)[..., None] * n for n in neighbours], axis=0)
         direction /= np.linalg.norm(direction, axis=-1, keepdims=True).clip(1e-300)
     return direction.reshape(data.signal.shape)
-
-
-def _as_real(matrix: np.ndarray) -> np.ndarray:
-    """A complex matrix as it acts on interleaved real and imaginary parts."""
-    return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
-
-
-def tsnr_optimal_weights(data: SliceData, voxels: np.ndarray) -> np.ndarray:
-    """Weights of least temporal variance with unit gain along S; `optimal` outside `voxels`.
-
-    Ψ_t⁻¹S overfits badly. So start from the optimal weights, and regress out only those
-    directions across S whose variance is above the Marchenko-Pastur edge of thermal noise. The
-    real covariance is used, since phase noise does not reach a magnitude.
-    """
-    total, noise = data.covariance, data.noise
-    whitener = _as_real(noise.whitener)
-    n_across, dof = max(len(whitener) - 2, 1), total.dof
-    root = np.sqrt(dof) + np.sqrt(n_across)
-    edge = (root**2 + _TRACY_WIDOM_999 * root * (dof**-0.5 + n_across**-0.5) ** (1 / 3)) / dof
-    whitened = data.signal @ noise.whitener.T
-    whitened /= np.linalg.norm(whitened, axis=1, keepdims=True).clip(1e-300)
-    for chunk in voxel_chunks(len(voxels), whitener.size):
-        chosen = voxels[chunk]
-        covariance = (
-            whitener @ total.real(chosen) @ whitener.T * (2 / noise.gain[chosen, None, None])
-        )
-        along = np.stack(
-            [whitened[chosen].view(float), (1j * whitened[chosen]).view(float)], axis=2
-        )
-        one_side = covariance - along @ (along.mT @ covariance)
-        values, vectors = np.linalg.eigh(one_side - one_side @ along @ along.mT)
-        leak = (vectors.mT @ (one_side @ along[..., :1]))[..., 0]
-        slopes = leak / np.where(values > edge, values, np.inf)
-        whitened[chosen] -= (vectors @ slopes[..., None])[..., 0].view(complex)
-    return unit_gain(whitened @ noise.whitener.conj(), data.signal)
 
 
 def starc_weights(data: SliceData, voxels: np.ndarray) -> np.ndarray:

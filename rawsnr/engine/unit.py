@@ -180,7 +180,7 @@ def _noise_results(
     maps = {"sd": thermal.sd, "floor": thermal.floor, "floor_variance": thermal.floor_variance}
     if opened.unfolder is not None:
         unfolded_variance = data.noise.variance(thermal.weights, True)
-        folded_variance = data.noise.variance(thermal.weights, False)
+        folded_variance = data.noise.variance(thermal.weights_without_folding, False)
         # Zero-filled images hold 1/R of the noise power of a fully sampled scan.
         with np.errstate(invalid="ignore", divide="ignore"):
             maps["gfactor"] = np.sqrt(unfolded_variance / folded_variance) / opened.acceleration

@@ -1,7 +1,7 @@
 """Thermal noise in the channel images of one slice."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from rawsnr.noise.covariance import whitening_matrix
 
 _CHUNK_VALUES = 2**18
+PATCH_WIDTH = 5  # of the square of voxels over which noise correlations are stated
 
 
 def voxel_chunks(n_voxels: int, values_each: int) -> Iterator[slice]:
@@ -27,6 +28,10 @@ class ImageNoise:
     shares: tuple[float, ...] = (1.0,)  # of the noise power, in each part of the lines that W takes
     full_variance: np.ndarray | None = None  # if W also combines: without folding, at unit gain
     whitening_bias: float = 1.0  # N / (N − channels), if combines that whiten are to allow for it
+    # (read, phase): with the patch's central voxel. Filters and partial Fourier cause it.
+    correlation_in_patch: np.ndarray = field(
+        default_factory=lambda: np.pad([[1.0]], PATCH_WIDTH // 2)
+    )
 
     @cached_property
     def whitener(self) -> np.ndarray:

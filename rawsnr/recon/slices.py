@@ -11,7 +11,8 @@ from typing import Protocol
 import numpy as np
 
 from rawsnr.noise.image import ImageNoise
-from rawsnr.recon.steps import Step
+from rawsnr.recon.steps import Step, Unfolding
+from rawsnr.recon.unfold.aliases import aliased_signals
 from rawsnr.recon.unfold.unfolders import Unfolder
 from rawsnr.runtime.simd import ROWS
 
@@ -54,6 +55,7 @@ class Slice:
     lattice_moves: bool = False  # its source images then have no phase in common
     # If it is unfolded: the rows of k-space of each polarity that its images keep apart.
     acquired_rows: list[np.ndarray] = field(default_factory=list)
+    other_bands: tuple[Unfolder, ...] = ()  # the unfolders of the slices excited with it
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -105,6 +107,24 @@ class Slice:
         if self.unfolder is None or self.unfolder.witness is None:
             return None
         return replace(self, steps=(*self.steps[:-1], self.unfolder.witness.step()))
+
+    def aliased_signals(self, numbers: np.ndarray) -> np.ndarray:
+        """(voxel, alias, channel): what this open slice keeps of each voxel that aliases onto it.
+
+        It comes from the mean of the given volumes. A slice that is not folded has no aliases.
+        """
+        if self.unfolder is None or self.n_channels == 1:
+            return np.zeros((self.n_voxels, 0, self.n_channels), np.complex64)
+        unfolding = next(step for step in self.steps if isinstance(step, Unfolding))
+        if self.lattice_moves:  # the aliases would cancel in a mean over different lattices
+            numbers = numbers[(numbers - numbers[0]) % self.acceleration == 0]
+        folded = replace(self, steps=self.steps[: self.steps.index(unfolding)])
+        images = folded.volumes(numbers)
+        total = next(images).astype(complex)
+        for image in images:
+            total += image * np.exp(1j * np.angle(np.vdot(image, total)))  # without phase drift
+        mean = total[unfolding.source_voxels] / len(numbers)
+        return aliased_signals(self.unfolder, self.other_bands, unfolding.matrices, mean)
 
     def through_steps(self, images: np.ndarray) -> np.ndarray:
         """(volume, voxel, channel) images from (volume, voxel, value) source images."""

@@ -10,6 +10,8 @@ from rawsnr.noise.image import ImageNoise, voxel_chunks
 from rawsnr.runtime.cached import cached_property
 from rawsnr.stats.covariance import CovarianceSum
 from rawsnr.stats.design import Design
+from rawsnr.stats.free_directions import free_directions
+from rawsnr.stats.patches import patches_around
 from rawsnr.stats.signal import SignalMean
 
 
@@ -25,6 +27,7 @@ class ChannelImages(Protocol):
     @property
     def noise(self) -> ImageNoise | None: ...
     def volumes(self, numbers: np.ndarray) -> Iterator[np.ndarray]: ...
+    def aliased_signals(self, numbers: np.ndarray) -> np.ndarray: ...
 
 
 class SliceData:
@@ -79,6 +82,11 @@ class SliceData:
         assert self._signal is not None
         return self._signal.mean
 
+    @cached_property
+    def aliased_signals(self) -> np.ndarray:
+        """(voxel, alias, channel): what the unfolding leaves of each voxel that aliases."""
+        return self.source.aliased_signals(self.design.volumes)
+
     @property
     def covariance(self) -> CovarianceSum:
         if self._covariance is None:
@@ -120,7 +128,7 @@ class SliceStatistics:
 
     @property
     def raw_covariance(self) -> np.ndarray:
-        """Ψ₀, (channel, channel). Build weights from this one if the scan is accelerated."""
+        """Ψ₀, (channel, channel). Its inverse, unlike the others', does not undo an unfolding."""
         return self._data.noise.covariance
 
     @cached_property
@@ -147,6 +155,70 @@ class SliceStatistics:
         """C_α = Ψ_p − λ²SSᴴ, for one λ or a (read, phase) map."""
         scaled = (np.asarray(lambda_)[..., None] * self.signal).astype(np.complex64)
         return self.physiological_covariance - scaled[..., :, None] * scaled[..., None, :].conj()
+
+    @property
+    def aliased_signals(self) -> np.ndarray:
+        """(read, phase, alias, channel): what the unfolding leaves of each voxel that aliases.
+
+        Weights w pass |wᴴa| of such a signal a. A scan that is not accelerated has no aliases.
+        """
+        aliases = self._data.aliased_signals
+        return aliases.reshape(*self._data.source.shape, *aliases.shape[1:])
+
+    def least_variance_weights(self, covariance: np.ndarray) -> np.ndarray:
+        """The weights w with least wᴴCw that pass S and its aliases just as Ψ₀⁻¹S does.
+
+        C is a positive definite `covariance`, for each voxel or one for all. Without aliases, w has
+        the direction of C⁻¹S.
+        """
+        data, shape = self._data, self.signal.shape
+        require(
+            np.shape(covariance) in ((*shape, shape[2]), (shape[2], shape[2])),
+            f"least_variance_weights got the shape {np.shape(covariance)}. Give a covariance as "
+            f"{(*shape, shape[2])}, or one for all voxels as {(shape[2], shape[2])}.",
+        )
+        matrices = np.reshape(covariance, (-1, shape[2], shape[2]))
+        weights = data.noise.solve(data.signal)
+        weights /= np.linalg.norm(weights, axis=1, keepdims=True).clip(1e-300)
+        for voxels in voxel_chunks(len(weights), shape[2] ** 2):
+            signals = np.concatenate([data.signal[voxels, None], data.aliased_signals[voxels]], 1)
+            free = free_directions(signals)
+            with_channels = free.conj().mT @ (matrices[voxels] if len(matrices) > 1 else matrices)
+            # A dead channel leaves a direction without any variance.
+            inverse = np.linalg.pinv(with_channels @ free, rcond=1e-7, hermitian=True)
+            slopes = inverse @ (with_channels @ weights[voxels, :, None])
+            weights[voxels] -= (free @ slopes)[..., 0]
+        return weights.reshape(shape)
+
+    @property
+    def volume_numbers(self) -> np.ndarray:
+        """The volumes that these statistics rest on, counted from 0 in the file."""
+        return self._data.design.volumes.copy()
+
+    def time_series(self) -> np.ndarray:
+        """The channel images of `volume_numbers` as (read, phase, volume, channel), with any trend.
+
+        Each call reads them again, and takes 8 bytes for each value.
+        """
+        source, numbers = self._data.source, self._data.design.volumes
+        series = np.empty((source.n_voxels, len(numbers), source.n_channels), np.complex64)
+        mean = SignalMean(source.n_voxels, source.n_channels)
+        for row, image in enumerate(source.volumes(numbers)):
+            series[:, row] = image * mean.add(image)
+        return series.reshape(*source.shape, *series.shape[1:])
+
+    def neighbours(self, values: np.ndarray, width: int = 3) -> np.ndarray:
+        """The square of (read, phase, ...) `values` around each voxel, with zero beyond the edge.
+
+        It is a read-only (read, phase, width, width, ...) view, and `width` must be odd.
+        """
+        shape = self._data.source.shape
+        require(
+            np.shape(values)[:2] == shape and width > 0 and width % 2 == 1,
+            f"neighbours needs values whose shape starts with {shape} and an odd width, not "
+            f"{np.shape(values)} and {width}.",
+        )
+        return patches_around(np.asarray(values), int(width))
 
     def _matrices(self, compute: Callable[[slice], np.ndarray]) -> np.ndarray:
         source = self._data.source

@@ -84,7 +84,7 @@ def compare_weights(settings: WeightsSettings) -> WeightsResult:
     if settings.events is not None:
         task = Task(read_events(settings.events, study.warnings), settings.condition)
         task.designs(study.runs[-1], study.warnings)  # refuses unfit events before the long work
-    chosen = _choose(study, listed(settings.methods), settings.combine)
+    chosen = _choose(listed(settings.methods), settings.combine)
     given, analyses = given_regions(study)[0], analyse(study, Wanted())
     analysis = analyses[0]
     regions = given or {OBJECT: find_object(analysis.amplitude)}
@@ -239,15 +239,8 @@ def _file_name(name: str) -> str:
     return re.sub(r"[^\w.-]+", "-", name)[:100]
 
 
-def _choose(study: Study, built_in: list[str], own: Methods) -> dict[str, Method]:
+def _choose(built_in: list[str], own: Methods) -> dict[str, Method]:
     chosen = {name: resolve(name) for name in built_in}
-    if study.runs[0].series.plan.is_folded and "tsnr-optimal" in chosen:
-        del chosen["tsnr-optimal"]
-        study.warnings.add(
-            WarningKind.NOT_COMPUTED,
-            f"tsnr-optimal is left out: {study.runs[0].name} is accelerated, and those weights "
-            "would undo GRAPPA and fold the image again.",
-        )
     named = own.items() if isinstance(own, Mapping) else [(None, each) for each in listed(own)]
     for name, combine in named:
         method = resolve(combine)

@@ -27,7 +27,8 @@ def textbook_weights(image, covariance):
         ({"snr": 100}, {}),
         ({"snr": 4}, {}),
         ({"snr": 2, "volumes": 4}, {}),
-        ({"snr": 4, "partial_fourier": 0.75}, {}),
+        ({"snr": 4, "partial_fourier": 0.75, "asymmetric_echo": 0.75}, {}),
+        ({"snr": 1.5}, {"filter": "hann"}),
         ({"snr": 8, "acceleration": 2, "reference_gain": 20}, {}),
     ],
 )

@@ -6,7 +6,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from rawsnr.noise.image import ImageNoise
+from rawsnr.noise.image import PATCH_WIDTH, ImageNoise
 from rawsnr.recon.epi.frequency import Drift
 from rawsnr.recon.epi.ghost_fit import GhostPhase
 from rawsnr.recon.epi.ghost_steps import PolarityMerge
@@ -147,12 +147,27 @@ class FourierSource:
         gain = np.repeat(self.column_gains[excitation], self.plan.phase_axis.size)
         bias = self.line_noise.whitening_bias
         noise = ImageNoise(self.line_noise.covariance, gain, whitening_bias=bias)
+        noise = replace(noise, correlation_in_patch=self._correlation_in_patch)
         if not split:
             return noise
         images = self.images[excitation]
         by_sweep = images.frames.noise_shares(len(images.readout.phase))
         by_polarity = by_sweep.reshape(-1, 2).sum(axis=0)
         return replace(noise, shares=tuple(by_polarity / by_polarity.sum()))
+
+    @cached_property
+    def _correlation_in_patch(self) -> np.ndarray:
+        """(read, phase): how the noise of the voxels in a patch correlates with its centre's."""
+        images, lags = self.images[0], np.arange(PATCH_WIDTH) - PATCH_WIDTH // 2
+        by_column = images.readout.matrix()[0]
+        centre = len(by_column) // 2
+        along_read = by_column.take(centre + lags, axis=0, mode="wrap") @ by_column[centre].conj()
+        frames = images.frames.spans[self.plan.example, 0]
+        lines = np.concatenate([images.frames.entries[first:end] for first, end in frames])
+        cycles = np.outer(lags, lines["row"]) / self.plan.phase_axis.period
+        along_phase = np.exp(self.fourier_sign * 2j * np.pi * cycles) @ lines["weight"] ** 2
+        covariance = np.outer(along_read, along_phase)
+        return covariance / covariance[PATCH_WIDTH // 2, PATCH_WIDTH // 2]
 
     def image_power(self, volumes: Sequence[int]) -> float:
         """The middle excitation's sum over channels of |image|², as a mean over the voxels."""
@@ -231,9 +246,19 @@ class FourierSource:
             unfolder=unfolder,
             lattice_moves=plan.lattice_moves,
             acquired_rows=self._acquired_rows(excitation, seen.split) if unfolder else [],
+            other_bands=self._other_bands(z),
             ghost=ghost,
         )
         return reduce(Slice.then, steps, before_steps)
+
+    def _other_bands(self, z: int) -> tuple[Unfolder, ...]:
+        """The unfolders of the other slices in the multiband group of slice `z`."""
+        excitations = self.excitation_of_slice
+        return tuple(
+            unfolder
+            for other, unfolder in enumerate(self.unfolders)
+            if self.plan.bands > 1 and other != z and excitations[other] == excitations[z]
+        )
 
     def _mixing_steps(self) -> list[Step]:
         """The step to virtual channels, if there is one."""

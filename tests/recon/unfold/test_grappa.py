@@ -40,7 +40,7 @@ def test_snr0_holds_under_acceleration(simulate, figure, long_only, factor, sequ
     lost = run.maps["snr0_optimal"][inside] / (snr0 * np.sqrt(factor))
     assert np.median(maps["gfactor"][inside] / lost) == approx(1, abs=0.02)
     leaks = []
-    for combine in [*set(BUILT_IN) - {"tsnr-optimal"}, "channel:3"]:
+    for combine in [*BUILT_IN, "channel:3"]:
         snr0 = rawsnr.measure_snr(run.path, combine=combine).maps["snr0"]
         leaks.append(snr0[air & folded].mean() / snr0[inside].mean())
     assert figure("air over object", max(leaks)) < 0.05
@@ -143,7 +143,6 @@ def test_what_cannot_be_calibrated_is_refused(simulate, refusal, results):
     assert "no reference lines" in refusal("snr", bare)
     assert "only 4 consecutive" in refusal("snr", simulate(reference_lines=4, **fast).path)
     assert "hold no signal" in refusal("recon", simulate(flip_angle=0, **fast).path)
-    assert "fold the image again" in refusal("snr", run, "--combine", "tsnr-optimal")
     borrowed = results("snr", bare, "--calibration", run)["gfactor"]
     assert relative_error(borrowed, results("snr", run)["gfactor"]) < 1e-5
 
