@@ -119,7 +119,7 @@ class Slice:
         if self.lattice_moves:  # the aliases would cancel in a mean over different lattices
             numbers = numbers[(numbers - numbers[0]) % self.acceleration == 0]
         folded = replace(self, steps=self.steps[: self.steps.index(unfolding)])
-        images = folded.volumes(numbers)
+        images = (image for _, image in stream_unit([folded], numbers))
         total = next(images).astype(complex)
         for image in images:
             total += image * np.exp(1j * np.angle(np.vdot(image, total)))  # without phase drift

@@ -49,7 +49,8 @@ def test_adaptive_snr0_is_that_of_its_weights_on_the_true_signal(
     assert figure("ratio", rms(snr0[inside]) / rms(truth[inside[..., 0]])) == approx(1, abs=0.025)
     if settings["snr"] < 10:
         # Unbiased squares, cut at zero, leave 0.46 in air; the image itself shows 2 or more.
-        assert snr0[~ndimage.binary_dilation(inside, iterations=4)].mean() < 0.6
+        air = ~ndimage.binary_dilation(inside, iterations=4)
+        assert figure("air", snr0[air].mean()) < 0.6
 
 
 def test_adaptive_is_nearly_optimal_and_its_snr0_is_its_tsnr(simulate, figure):

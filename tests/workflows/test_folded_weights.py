@@ -51,7 +51,7 @@ def unconstrained(statistics):
 
 
 @pytest.mark.parametrize("scan", SCANS)
-def test_a_weight_function_can_keep_aliases_out(simulate, long_only, scan):
+def test_a_weight_function_can_keep_aliases_out(simulate, figure, long_only, scan):
     """Only grey matter responds, so what shows elsewhere has come from an alias."""
     long_only(scan in LONG)
     settings = ARRAY | SCANS[scan] | {"volumes": 4, "snr": 3000, "subject": "brain"}
@@ -64,8 +64,9 @@ def test_a_weight_function_can_keep_aliases_out(simulate, long_only, scan):
             weights /= np.linalg.norm(weights, axis=-1, keepdims=True)
         image = np.asarray(rawsnr.reconstruct(active.path, combine=weights).maps["image"])
         changes[name] = (image[..., 2] / image[..., 0] - 1)[rest.maps["labels"] > 0]
-    assert rms(changes["kept"] - changes["optimal"]) < 0.02 * 0.2
-    assert rms(changes["free"] - changes["optimal"]) > 0.1 * 0.2
+    kept, free = (rms(changes[name] - changes["optimal"]) / 0.2 for name in ("kept", "free"))
+    assert figure("kept", kept) < 0.01
+    assert figure("free", free) > 5 * kept
 
 
 def test_a_weight_function_sees_the_series_and_its_neighbours(simulate):
