@@ -28,7 +28,6 @@ _FIRST = {
     "kappa": ("kappa_fit", "kappa_true", "validation_ratio", "lambda", "snr0"),
     "demo": ("kappa_fit", "kappa_true", "validation_ratio", "lambda", "snr0"),
     "pnc": ("alpha", "lambda", "snr0"),
-    "weights": ("t", "tsnr_held_out", "response_kept"),
     "stability": ("sfnr", "sw_sfnr", "bg_sfnr"),
 }
 
@@ -45,8 +44,21 @@ class ShownFigure(Figure):
 
 def main_maps(material: Material) -> list[str]:
     """The names of the few maps that best show a command's result."""
+    if material.summary["command"] == "weights":
+        return _contenders(material)
     order = [*_FIRST.get(material.summary["command"], ()), *QUANTITIES, None]
     return sorted(material.grids, key=lambda name: order.index(split_name(name)[0]))[:_MOST_MAPS]
+
+
+def _contenders(material: Material) -> list[str]:
+    """Two maps each of three methods: `optimal`, any winner, and the last, which are the user's."""
+    named = [split_name(name) for name in material.grids]
+    methods = [method for stem, method in named if stem == "tsnr_held_out"]
+    winners = [region.get("winner") for region in material.summary["regions"].values()]
+    ranked = dict.fromkeys(["optimal", *winners, *reversed(methods)])
+    chosen = [method for method in ranked if method in methods][:_COLUMNS]
+    stems = [stem for stem in ("tsnr_held_out", "t", "response_kept") if stem in dict(named)][:2]
+    return [f"{stem}_{method}" for stem in stems for method in chosen if (stem, method) in named]
 
 
 def overview(material: Material, names: Sequence[str], slice_index: int | None) -> Any:

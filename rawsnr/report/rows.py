@@ -34,10 +34,13 @@ def tables_of(summary: Summary) -> dict[str, Rows]:
                 for label, record in (part.get(key) or {}).items():
                     row = place | echo | {column: label} | _cells(record)
                     tables.setdefault(key, []).append(row)
+        for key, value in region.items():
+            if _is_records(value):
+                tables.setdefault(key, []).extend(place | _cells(record) for record in value)
         if points := _transposed(region.get("points") or {}):
             tables.setdefault("points", []).extend(place | row for row in points)
     for key, value in summary.items():
-        if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+        if _is_records(value):
             tables[key] = [_cells(item) for item in value]
     if summary["command"] == "noise":
         labels, sds = summary["noise"]["labels"], summary["noise"]["channel_sd"]
@@ -48,6 +51,10 @@ def tables_of(summary: Summary) -> dict[str, Rows]:
     if summary["command"] == "design":
         tables["design"] = [_cells(summary["design"]) | r for r in _transposed(summary["design"])]
     return tables
+
+
+def _is_records(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(v, dict) for v in value)
 
 
 def _cells(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
