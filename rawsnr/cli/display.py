@@ -128,8 +128,12 @@ def _size(series: dict[str, Any]) -> str:
 
 def _sampling(series: dict[str, Any]) -> str:
     factor, references = series["acceleration"], series["reference_lines"]
+    kind = series.get("trajectory", "EPI" if series["epi"] else "Cartesian")
+    undersampling = series.get("edge_undersampling", 0)
     parts = {
-        f"{'3D' if series['three_d'] else '2D'} {'EPI' if series['epi'] else 'Cartesian'}": True,
+        f"{'3D' if series['three_d'] else '2D'} {kind}": True,
+        f"undersampled {undersampling:.1f}-fold at the edge": undersampling >= 1.05,
+        "turning from volume to volume": series.get("trajectory_turns"),
         "ramp sampled": series["ramp_sampled"],
         "navigators": series["navigators"],
         f"R = {factor} with {references} reference lines": factor > 1,

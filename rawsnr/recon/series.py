@@ -13,6 +13,7 @@ from rawsnr.noise.tilt import mirrored
 from rawsnr.recon.epi.frequency import Drift
 from rawsnr.recon.epi.ghost_fit import GhostPhase
 from rawsnr.recon.fourier.source import FourierSource
+from rawsnr.recon.gridding.source import GriddingSource
 from rawsnr.recon.options import Reconstruction
 from rawsnr.recon.slices import Slice
 from rawsnr.recon.source import ImageSource, LineNoise
@@ -104,10 +105,15 @@ class Series:
         is_plain_epi = plan.is_epi and plan.bands == 1 and not (plan.is_3d or plan.lattice_moves)
         return self.choices.ghost == "fitted" and is_plain_epi and not self.is_combined
 
-    @property
+    @cached_property
     def image_source(self) -> ImageSource:
         """What makes its channel images. This is the one place that chooses among sources."""
-        return self.fourier
+        if self.plan.coverage is None:
+            return self.fourier
+        is_filtered, mixing = bool(self.choices.filter), self.calibration.mixing
+        return GriddingSource(
+            self.scan, self.plan, self._line_noise(), is_filtered, mixing, self.n_channels
+        )
 
     @cached_property
     def fourier(self) -> FourierSource:

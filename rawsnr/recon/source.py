@@ -2,7 +2,7 @@
 
 A source turns the lines of a scan into images by a fixed linear operator, and states what that
 operator does to noise. `recon/fourier/source.py` is the source for lines on a Cartesian grid.
-Another kind of sampling needs another `ImageSource`, which `Series.image_source` then chooses.
+`recon/gridding/source.py` is that for spokes and spirals. `Series.image_source` chooses.
 """
 
 from collections.abc import Sequence
@@ -35,6 +35,14 @@ class ImageSource(Protocol):
         """The sum over channels of |image|² before any unfolding, in the middle of the scan.
 
         It is the mean over the voxels and the given volumes.
+        """
+
+    def central_lines(
+        self, excitation: int, reach: int, partitions: Sequence[int]
+    ) -> list[np.ndarray]:
+        """For each of `partitions`, unfiltered (row, x, channel) lines of a volume with signal.
+
+        They are the rows of k-space within `reach` of its centre, transformed along x.
         """
 
     def slices(self, workers: Workers) -> list[Slice]:

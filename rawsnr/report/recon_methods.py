@@ -5,6 +5,7 @@ from typing import Any
 
 from rawsnr.digits import number
 from rawsnr.report.material import Summary
+from rawsnr.sampling.noncartesian.delay import SPOKE_DELAY
 
 _COMBINES = {
     "rss": "by root sum of squares",
@@ -25,9 +26,13 @@ def reconstruction(summary: Summary, run: dict[str, Any]) -> Iterator[str]:
         return
     notes = {note["what"]: note for note in run.get("assumptions", ())}
     kind = f"{'3D' if run.get('three_d') else '2D'} {'EPI' if run['epi'] else 'Cartesian'}"
+    if "trajectory" in run:
+        kind = f"{'stacked' if run['three_d'] else '2D'} {run['trajectory']}"
     yield f"Raw {run['channels']}-channel {kind} data were reconstructed offline"
     if "sequence" in notes and notes["sequence"]["origin"] != "no .seq":
         yield "The encoding was taken from the Pulseq sequence file"
+    if "trajectory" in run:
+        yield from _gridding(run, notes)
     if (run.get("averages") or 1) > 1:
         yield f"The {run['averages']} averages were averaged as complex data"
     if run.get("ramp_sampled"):
@@ -57,6 +62,19 @@ def reconstruction(summary: Summary, run: dict[str, Any]) -> Iterator[str]:
     yield from _unfolding(run)
     if summary["command"] != "weights":
         yield from _combination(summary, run)
+
+
+def _gridding(run: dict[str, Any], notes: dict[str, dict[str, Any]]) -> Iterator[str]:
+    yield (
+        f"The samples were weighted for their density, with weights from {run['density_weights']}, "
+        "and gridded by a non-uniform Fourier transform (Barnett et al. 2019)"
+    )
+    if run["spoke_shift"] is not None:
+        delay = number(notes[SPOKE_DELAY]["value"], 2)
+        yield f"A gradient delay of {delay} samples was measured on crossing spokes and corrected"
+    if (factor := run["edge_undersampling"]) >= 1.05:
+        yield f"The edge of k-space was undersampled {factor:.1f}-fold, and no streaks were removed"
+    yield "Off-resonance was not corrected"
 
 
 def _unfolding(run: dict[str, Any]) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 _MRM = "Magn Reson Med"
 REFERENCES = {
+    "Barnett et al. 2019": "doi:10.1137/18M120885X",
     "Breuer et al. 2005": "doi:10.1002/mrm.20430",
     "Breuer et al. 2006": "doi:10.1002/mrm.20787",
     "Breuer et al. 2009": "doi:10.1002/mrm.22066",

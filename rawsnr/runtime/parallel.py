@@ -81,6 +81,10 @@ class Workers:
                 self.report(stage, len(outcomes), len(tasks))
         return [outcomes[index] for index in range(len(tasks))]
 
+    def threads_each(self, n_tasks: int) -> int:
+        """How many threads each of `n_tasks` may use, so that a few tasks leave no core idle."""
+        return 1 if self.executor is not None else max(1, (self.jobs or usable_cores()) // n_tasks)
+
     def _open(self, stack: ExitStack, bytes_each: int) -> Executor:
         # Each task is one thread's work; BLAS threads on top would only compete with them.
         stack.enter_context(threadpool_limits(1))

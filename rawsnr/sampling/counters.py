@@ -50,7 +50,7 @@ def usable_image_lines(scan: Scan) -> np.ndarray:
         f"{scan.name} holds no image lines, only noise or calibration, as a prescan does. Give "
         "the imaging scan; a file with noise lines can serve as --noise.",
     )
-    if not np.ptp(lines["line"][imaging]):
+    if scan.trajectory is None and not np.ptp(lines["line"][imaging]):
         if not scan.complete or (scan.header.last_line or 0) > 1:
             raise no_whole_volume(scan, "it has a single phase-encoding line")
         raise refuse(scan, "spectroscopy or other non-imaging (no phase encoding)")

@@ -37,6 +37,7 @@ class Frames:
     spans: np.ndarray  # (volume, average, partition, 2)
     navigator_spans: np.ndarray  # of those that show the frame's ghost
     shots: Shots | None = None
+    indices: np.ndarray | None = None  # of the entries in the scan's lines, if trajectories need it
 
     def places(self, cell: tuple[int, int, int]) -> tuple[np.ndarray, int]:
         """A frame's image lines followed by its navigators, and the number of the former."""
@@ -45,6 +46,15 @@ class Frames:
 
     def volume(self, number: int) -> slice:
         return slice(self.spans[number, 0, 0, 0], self.spans[number, -1, -1, 1])
+
+    def of_all_averages(self, volume: int, partition: int) -> np.ndarray:
+        """The places in the entries of a partition's lines, one average after another."""
+        return np.concatenate([np.arange(*span) for span in self.spans[volume, :, partition]])
+
+    def lines_of(self, volume: int, partition: int) -> np.ndarray:
+        """The indices of those lines in the scan."""
+        assert self.indices is not None
+        return np.asarray(self.indices[self.of_all_averages(volume, partition)])
 
     def noise_shares(self, n_sweeps: int) -> np.ndarray:
         """For each sweep, the sum of a volume's squared weights."""
@@ -74,13 +84,14 @@ class Frames:
         tables = (each.reshape(len(counts), -1) for each in (lines["row"], lines["sweep"] % 2))
         return not any(np.ptp(each, axis=0).any() for each in tables)
 
-    def repeated(self, count: int) -> "Frames":
-        """`count` volumes with the first one's rows, new offsets and no navigators."""
-        first = self.entries[self.volume(0)]
-        entries = np.tile(first, count)
+    def repeated(self, count: int, cycle: int = 1) -> "Frames":
+        """`count` volumes like the first `cycle` in turn, with new offsets and no navigators."""
+        length, n_cycles = self.volume(cycle - 1).stop, -(-count // cycle)
+        entries = np.tile(self.entries[:length], n_cycles)
         entries["offset"] = np.arange(len(entries))
-        spans = self.spans[0] + len(first) * np.arange(count).reshape(-1, 1, 1, 1)
-        return Frames(entries, spans, np.zeros_like(spans))
+        spans = np.concatenate([self.spans[:cycle] + length * n for n in range(n_cycles)])[:count]
+        indices = None if self.indices is None else np.tile(self.indices[:length], n_cycles)
+        return Frames(entries, spans, np.zeros_like(spans), indices=indices)
 
 
 def find_navigators(

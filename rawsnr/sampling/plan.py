@@ -8,6 +8,7 @@ import numpy as np
 from rawsnr.grid import Grid
 from rawsnr.sampling.axes import Axis
 from rawsnr.sampling.frames import Frames
+from rawsnr.sampling.noncartesian.coverage import Coverage
 from rawsnr.sampling.slab_lattice import Lattice
 from rawsnr.sampling.sweeps import Sweeps
 from rawsnr.sampling.timing import are_uneven, volume_onsets
@@ -47,6 +48,7 @@ class Plan:
     tick_s: float | None  # the unit of the excitations' time stamps
     volume_ticks: int  # from the first volume's first line to its last
     single_band: "Plan | None" = None  # of a multiband scan, whose excitations are then its groups
+    coverage: Coverage | None = None  # of k-space, if its lines follow a trajectory
 
     @property
     def acceleration(self) -> int:
@@ -98,7 +100,8 @@ class Plan:
         frames = self.excitations[0].frames
         span, step = np.ptp(frames.entries["row"][frames.volume(0)]), self.lattice.rows
         reaches_both_edges = span + 2 * step > self.phase_axis.period
-        return 1.0 if reaches_both_edges else float((span + step) / self.phase_axis.period)
+        is_whole = reaches_both_edges or self.coverage is not None
+        return 1.0 if is_whole else float((span + step) / self.phase_axis.period)
 
     def uneven_onsets(self, volumes: np.ndarray) -> np.ndarray | None:
         """When `volumes` began, in s after the first of them; None if they are evenly spaced."""
@@ -136,4 +139,5 @@ class Plan:
             "lines_in_images": sum(
                 excitation.frames.spans[-1, -1, -1, 1] for excitation in self.excitations
             ),
+            **(self.coverage.summary() if self.coverage else {}),
         }

@@ -23,7 +23,7 @@ _MOST_ACCELERATION = 8
 
 
 @dataclass(frozen=True, eq=False)
-class _SeriesLines:
+class SeriesLines:
     """The image lines of one series, and where they lie in k-space."""
 
     indices: np.ndarray  # (line,) into the scan's lines
@@ -52,11 +52,11 @@ def plan_series(
     first_line = scan.lines[assignment.indices[positions[0]]]
     if scan.header.by_series:
         scan = replace(scan, header=scan.header.of_series(first_line))
-    _require_one_readout(scan, assignment.indices[positions])
+    require_one_readout(scan, assignment.indices[positions])
     series = _select_lines(scan, assignment, positions, by_slice, example_volume)
 
     # Which rows of k-space does each slice have, and how many volumes are whole?
-    samplings = _sample_slices(scan, series, by_slice, example_volume)
+    samplings = sample_slices(scan, series, by_slice, example_volume)
     first_sampling = next(iter(samplings.values()))
     row_step = max(sampling.acceleration for sampling in samplings.values())
     lattice = replace(series.lattice, rows=row_step)
@@ -70,7 +70,7 @@ def plan_series(
 
     # The three axes of the image.
     phase_axis = fourier_axis(scan.header, 1, first_row, last_row, int(first_line["centre_line"]))
-    partition_axis = _partition_axis(scan, series, int(first_line["centre_partition"]))
+    partition_axis = axis_across_slab(scan, series, int(first_line["centre_partition"]))
     navigators = _navigators_by_slice(scan, series, samplings, by_slice)
     swept = np.concatenate([series.indices, *navigators.values()])
     sweeps, sweep_of = plan_sweeps(scan, swept, scan.header.ramp)
@@ -106,7 +106,7 @@ def plan_series(
 
     first_frames = next(iter(excitations.values())).frames
     timing = series_timing(scan, first_sampling, first_frames, warnings)
-    stacks = _stacks(scan, list(samplings), series.is_3d, axes, timing.tr_s)
+    stacks = even_stacks(scan, list(samplings), series.is_3d, axes, timing.tr_s)
     te_ms = scan.header.te_ms[series.echo] if series.echo < len(scan.header.te_ms) else 0
     return [
         Plan(
@@ -140,7 +140,7 @@ def positions_by_value(values: np.ndarray) -> dict[int, np.ndarray]:
     )
 
 
-def _require_one_readout(scan: Scan, indices: np.ndarray) -> None:
+def require_one_readout(scan: Scan, indices: np.ndarray) -> None:
     """Refuse the lines `indices` unless they all have one length and one dwell time."""
     for name in ("samples", "dwell_us"):
         values = np.nan_to_num(scan.lines[name][indices])
@@ -158,7 +158,7 @@ def _select_lines(
     positions: np.ndarray,
     by_slice: dict[int, np.ndarray],
     example_volume: int,
-) -> _SeriesLines:
+) -> SeriesLines:
     """The lines at `positions` in `assignment`. In 3D, those off the lattice are left out."""
     indices = assignment.indices[positions]
     is_3d = bool(np.ptp(scan.lines["partition"][indices]))
@@ -172,7 +172,7 @@ def _select_lines(
     counters = scan.lines["partition"][indices]
     partitions = np.arange(counters.min(), int(counters.max()) + 1, lattice.partitions, dtype=int)
     volume, echo = assignment.volume[positions], int(assignment.series["echo"][positions[0]])
-    return _SeriesLines(indices, volume, echo, partitions, is_3d, lattice, slab_references)
+    return SeriesLines(indices, volume, echo, partitions, is_3d, lattice, slab_references)
 
 
 def _slab_lattice(
@@ -212,8 +212,8 @@ def _slab_lattice(
     return lattice, residues == tally.argmax(axis=1)[volume], blocks
 
 
-def _sample_slices(
-    scan: Scan, series: _SeriesLines, by_slice: dict[int, np.ndarray], example_volume: int
+def sample_slices(
+    scan: Scan, series: SeriesLines, by_slice: dict[int, np.ndarray], example_volume: int
 ) -> dict[int, Sampling]:
     """By slice counter, the series' lines sorted by volume, average, partition and row."""
     shape = int(series.volume.max()) + 1, len(series.partitions)
@@ -257,7 +257,7 @@ def _check_acceleration(scan: Scan, factor: int, sampling: Sampling, warnings: W
         )
 
 
-def _partition_axis(scan: Scan, series: _SeriesLines, centre: int) -> Axis:
+def axis_across_slab(scan: Scan, series: SeriesLines, centre: int) -> Axis:
     """The axis across a slab, whose k-space centre is at counter `centre`; one voxel in 2D."""
     first, last = int(series.partitions[0]), int(series.partitions[-1])
     if series.is_3d:
@@ -267,7 +267,7 @@ def _partition_axis(scan: Scan, series: _SeriesLines, centre: int) -> Axis:
 
 def _navigators_by_slice(
     scan: Scan,
-    series: _SeriesLines,
+    series: SeriesLines,
     samplings: dict[int, Sampling],
     by_slice: dict[int, np.ndarray],
 ) -> dict[int, np.ndarray]:
@@ -298,7 +298,7 @@ def _require_plausible_matrix(
     )
 
 
-def _stacks(
+def even_stacks(
     scan: Scan, counters: list[int], is_3d: bool, axes: tuple[Axis, Axis, Axis], tr_s: float | None
 ) -> list[tuple[list[int], Grid]]:
     """Group the slices `counters` into even stacks: (counters in spatial order, grid) for each.

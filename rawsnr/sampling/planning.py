@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from rawsnr.errors import require, require_choice
-from rawsnr.sampling.counters import AVERAGES, REPEATS, assign
+from rawsnr.sampling.counters import AVERAGES, REPEATS, assign, refuse
 from rawsnr.sampling.multiband import split_multiband
+from rawsnr.sampling.noncartesian.planning import plan_trajectories
 from rawsnr.sampling.plan import Plan
 from rawsnr.sampling.plan_series import plan_series, positions_by_value
 from rawsnr.scan.header import MAX_MATRIX
@@ -26,6 +27,8 @@ def make_plans(
     if (parts := split_multiband(scan)) is None:
         plans = _plan_all_series(scan, averages, repeats, warnings, example)
     else:
+        if scan.trajectory is not None:
+            raise refuse(scan, "multiband radial or spiral")
         singles = _plan_all_series(parts[0], "mean", repeats and "echoes", WarningLog(), 0)
         plans = [
             _with_bands(scan, collapsed, singles)
@@ -98,5 +101,6 @@ def _plan_all_series(
             for name, rank in counter_ranks.items()
             if rank.any()
         )
-        plans += plan_series(scan, assignment, positions, by_slice, suffix, example, warnings)
+        plan = plan_series if scan.trajectory is None else plan_trajectories
+        plans += plan(scan, assignment, positions, by_slice, suffix, example, warnings)
     return plans

@@ -26,6 +26,8 @@ def calibrated(
     the brightest run of the same protocol. Separate kernels would give each run its own κ. With
     `first_calibrates`, the first run takes the place of the brightest.
     """
+    for run in runs:
+        _require_no_cartesian_options(run.series, options)
     runs = [_with_frequency(run, options, warnings) for run in runs]
     folded = [run for run in runs if run.series.plan.is_folded]
     if not folded:
@@ -49,6 +51,24 @@ def calibrated(
             "with the scanner's once.",
         )
     return calibrated_runs
+
+
+def _require_no_cartesian_options(series: Series, options: Options) -> None:
+    """Refuse, for a radial or spiral series, the options that only Cartesian lines can use."""
+    if series.plan.coverage is None:
+        return
+    unfolded = "is gridded and not unfolded, however undersampled it is"
+    for flag, is_given, reason in (
+        ("unfold", options.unfold != "grappa", unfolded),
+        ("regularization", options.regularization is not None, unfolded),
+        ("trust-reference", options.trust_reference, unfolded),
+        ("correct-frequency", options.correct_frequency, "is not corrected for off-resonance"),
+        ("ghost", options.ghost != "fitted", "has no EPI ghost"),
+    ):
+        kind = series.plan.coverage.trajectory.kind
+        require(
+            not is_given, f"{series.name} is a {kind} scan, which {reason}. Leave out --{flag}."
+        )
 
 
 def _require_no_unfolding_options(name: str, options: Options) -> None:

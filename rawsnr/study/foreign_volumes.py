@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rawsnr.io.images.series import ImageSeries
 
 _SLICES, _ROWS = 3, 4  # rows on each side of the centre: they hold most of the energy
+_MOST_LINES = 32  # every spoke or spiral arm is a central line
 _MOST_VALUES = 2**23
 _NOISE_CORRELATION = 0.3  # an image of noise is less like the mean image than this
 
@@ -126,6 +127,7 @@ def _central_line_power(scan: Scan, plan: Plan) -> tuple[np.ndarray, np.ndarray]
         for volume in range(n_volumes):
             lines = frames.entries[slice(*frames.spans[volume, 0, partition])]
             lines = lines[np.abs(lines["row"]) <= max(_ROWS, np.abs(lines["row"]).min())]
+            lines = lines[:: -(-len(lines) // _MOST_LINES)]
             block = scan.store.fetch(lines["offset"], lines["corrected"], shape, block)
             samples = np.stack([block.line(i, *shape)[:, window] for i in range(len(lines))])
             floats = samples.view("f4")  # (line, channel, real and imaginary parts in turn)

@@ -6,6 +6,7 @@ import numpy as np
 
 from rawsnr.errors import require
 from rawsnr.sampling.evidence import checked_sampling
+from rawsnr.sampling.noncartesian.delay import with_spoke_delay
 from rawsnr.sampling.plain_reading import read_plainly
 from rawsnr.sampling.plan import Plan
 from rawsnr.sampling.planning import make_plans
@@ -65,7 +66,8 @@ def open_series(
     """
     warnings.extend(scan.warning_records)
     n_reported = len(scan.warning_records)
-    scan = checked_sampling(read_plainly(without_padding(scan)))
+    if scan.trajectory is None:  # else it places every sample, and lines are no rows of a grid
+        scan = checked_sampling(read_plainly(without_padding(scan)))
     warnings.extend(scan.warning_records[n_reported:])
     plans = make_plans(scan, options.averages, options.repeats, warnings)
     unsplit = plans[0]  # echoes and slice groups share their volumes, so one speaks for all
@@ -80,6 +82,7 @@ def open_series(
         plans = make_plans(scan, options.averages, options.repeats, already_reported, example)
     if len(memberships) > 1:
         plans = [with_cycle_time(plan, unsplit, len(memberships)) for plan in plans]
+    plans = [with_spoke_delay(scan, plan) for plan in plans]
     return OpenScan(scan, plans_as_stated(scan, plans), memberships)
 
 

@@ -186,13 +186,9 @@ def _virtual_channels(
         ]
     else:
         central = np.flatnonzero(np.abs(plan.partitions) <= _CENTRAL_ROWS // 2).tolist()
-        sources = [
-            series.fourier.unfiltered_images[index]
-            for index in spread(len(plan.excitations), _COMPRESSED_SLICES)
-        ]
         lines_by_source = [
-            [lines for _, lines in source.hybrid(plan.example, _CENTRAL_ROWS, central)]
-            for source in sources
+            series.image_source.central_lines(index, _CENTRAL_ROWS, central)
+            for index in spread(len(plan.excitations), _COMPRESSED_SLICES)
         ]
         hybrids = [
             np.array([lines for lines in partitions if len(lines) == max(map(len, partitions))])

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from rawsnr.noise.image import ImageNoise
-from rawsnr.recon.fourier.images import FourierImages
+from rawsnr.recon.fourier.images import FourierImages, require_sound
 from rawsnr.recon.fourier.kernels import transform_columns
 from rawsnr.recon.fourier.phase_encoding import PhaseEncoding, phase_encodings
 from rawsnr.runtime.parallel import stop_if_cancelled
@@ -56,7 +56,7 @@ class Hybrids:
                 pairs, _by_polarity(values, self.shape[0], pairs), strict=True
             ):
                 reader.fill(factors, part_pairs, hybrid)
-                images.require_sound(hybrid[0], volume)
+                require_sound(images.name, hybrid[0], volume)
             values[:, 2 * images.n_channels :] = 0  # padding repeats the last channel
             yield values.view(np.complex64)
 

@@ -18,6 +18,15 @@ from rawsnr.scan.stores import Block, LineStore
 _LARGEST_VALUE = 1e15
 
 
+def require_sound(name: str, values: np.ndarray, volume: int) -> None:
+    """Raise an error that names scan and volume if `values` are not finite, or absurdly large."""
+    if not np.vdot(values, values).real < _LARGEST_VALUE**2:
+        raise RawSnrError(
+            f"{name}: volume {volume + 1} holds non-finite (NaN or infinite) or absurd samples. "
+            "The file is damaged; export it again."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class FourierImages:
     """A picklable recipe for the zero-filled images of a slice, or of a slab's partitions."""
@@ -63,16 +72,8 @@ class FourierImages:
                     if np.ptp(self.frames.spans[volume, average, partition]):
                         image += transform.run((volume, average, partition), factors)
                 # Every sample reaches every voxel of its channel, so one voxel tells.
-                self.require_sound(image[0], volume)
+                require_sound(self.name, image[0], volume)
                 yield image
-
-    def require_sound(self, values: np.ndarray, volume: int) -> None:
-        """Raise an error that names the volume if `values` are not finite, or absurdly large."""
-        if not np.vdot(values, values).real < _LARGEST_VALUE**2:
-            raise RawSnrError(
-                f"{self.name}: volume {volume + 1} holds non-finite (NaN or infinite) or absurd "
-                "samples. The file is damaged; export it again."
-            )
 
     def line_factors(self, volume: int) -> np.ndarray:
         """(line,): what each line of a volume is multiplied by, its weight times its phasor."""

@@ -178,6 +178,13 @@ class FourierSource:
         )
         return float(total / len(volumes) / self.plan.partition_axis.period)
 
+    def central_lines(
+        self, excitation: int, reach: int, partitions: Sequence[int]
+    ) -> list[np.ndarray]:
+        """For each of `partitions`, the example volume's central lines as (row, x, channel)."""
+        images = self.unfiltered_images[excitation]
+        return [lines for _, lines in images.hybrid(self.plan.example, reach, partitions)]
+
     def slices(self, workers: Workers) -> list[Slice]:
         """The slices in order of position. A slab is transformed here, to a scratch file."""
         return self._slices_from(self.images, workers)

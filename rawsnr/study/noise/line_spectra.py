@@ -8,6 +8,7 @@ from rawsnr.recon.series import Series
 
 _VALUES = 2**19  # enough for 0.5% in power
 _LEAST_LINES = _LEAST_SAMPLES = 12
+_LEAST_PIECES, _LONGEST_PIECE = 8, 128
 # Filters are flat to here; further out, their shape is known less well than the level is wanted.
 _PASS_BAND = 0.29
 
@@ -30,8 +31,13 @@ def line_spectra(series: Series) -> Spectra | None:
         frames = plan.excitations[excitation].frames
         parts.append(frames.entries[slice(*frames.spans[volume, 0, partition])])
     lines = np.concatenate(parts)
+    if plan.coverage is not None:  # any of these lines is as good as another
+        lines = lines[:: max(1, len(lines) // n_lines_wanted)]
+    n_lines = (
+        len(lines) if plan.coverage is None else len(lines) * len(used_samples) // _LONGEST_PIECE
+    )
     if (
-        len(lines) < _LEAST_LINES
+        max(len(lines), n_lines) < _LEAST_LINES
         or len(used_samples) < _LEAST_SAMPLES
         or np.ptp(lines["corrected"] + 0)
     ):
@@ -46,10 +52,27 @@ def line_spectra(series: Series) -> Spectra | None:
         largest = np.abs(samples).max() / np.sqrt(series.covariance.real.max())
     if not 0 < largest < 1e12:
         return None
-    noise, backward = series.noise, lines["sweep"] % 2 == 1
+    noise, backward, distances = series.noise, lines["sweep"] % 2 == 1, np.abs(lines["row"])
+    if plan.coverage is not None:
+        samples, distances = _in_pieces(samples, sweeps.k[0])
+        backward = np.zeros(len(samples), bool)
     is_tilted = noise is not None and noise.tilt is not None
-    tilt = noise.tilt_over(len(used_samples), series.band_ratio) if noise and is_tilted else None
-    return Spectra(samples, np.abs(lines["row"]), series.covariance, backward, tilt)
+    tilt = noise.tilt_over(samples.shape[2], series.band_ratio) if noise and is_tilted else None
+    return Spectra(samples, distances, series.covariance, backward, tilt)
+
+
+def _in_pieces(samples: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut (line, channel, sample) readouts that all pass the centre of k-space into short lines.
+
+    `distances` (sample,) are from that centre, and each piece is returned with its mean distance.
+    The outer pieces then hold little signal, as the outer lines of a Cartesian scan do.
+    """
+    n_lines, n_channels, n_samples = samples.shape
+    length = min(max(n_samples // _LEAST_PIECES, _LEAST_SAMPLES), _LONGEST_PIECE)
+    stop = n_samples - n_samples % length
+    pieces = samples[..., :stop].reshape(n_lines, n_channels, -1, length).swapaxes(1, 2)
+    by_piece = distances[:stop].reshape(-1, length).mean(axis=1)
+    return pieces.reshape(-1, n_channels, length), np.tile(by_piece, n_lines)
 
 
 def readout_density(noise: NoiseModel, n_samples: int, filtered: bool) -> np.ndarray:
