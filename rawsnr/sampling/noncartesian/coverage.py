@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rawsnr.sampling.noncartesian.density import scaled_like, spoke_areas, voronoi_areas
+from rawsnr.sampling.noncartesian.rings import with_ring_centre
 from rawsnr.sampling.noncartesian.spokes import as_spokes
 from rawsnr.scan.noncartesian import Trajectory
 
@@ -104,7 +105,7 @@ class Coverage:
                 turn = np.exp(1j * np.angle(np.vdot(known[0], k[0])))
                 if np.abs(known * turn - k).max() < _SAME_PLACE:
                     return areas
-        areas = voronoi_areas(k)
+        areas = with_ring_centre(voronoi_areas(k), k)
         if len(self._remembered) < _MOST_REMEMBERED:
             self._remembered.append((k, areas))
         return areas
