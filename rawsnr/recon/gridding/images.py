@@ -1,7 +1,9 @@
 """The gridded channel images of one excitation, frame by frame."""
 
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from rawsnr.recon.gridding.transform import GridTransform
 from rawsnr.runtime.parallel import stop_if_cancelled
 from rawsnr.sampling.frames import Frames
 from rawsnr.sampling.noncartesian.coverage import Coverage, Samples
-from rawsnr.scan.stores import LineStore
+from rawsnr.scan.stores import Block, LineStore
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,7 @@ class GriddedImages:
     n_channels: int
     n_samples: int  # of a stored line
     is_filtered: bool = False  # by a Hann window
-    n_threads: int = 1
+    n_threads: int = 1  # that share the channels
 
     @property
     def n_values(self) -> int:
@@ -56,28 +58,52 @@ class GriddedImages:
 
     def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
         """Images as (voxel, channel), of each partition in turn. Each is valid until the next."""
-        transform = GridTransform(self.shape, self.sign, self.n_channels, self.n_threads)
-        planes = np.empty((self.n_channels, *self.shape), np.complex64)
         image = np.empty((*self.shape, self.n_channels), np.complex64)
-        line_shape, block, placed = (self.n_channels, self.n_samples), None, b""
-        for volume in numbers:
-            for partition in range(self.frames.spans.shape[2]):
-                stop_if_cancelled()
-                if (courses := self.courses(volume, partition)) != placed:
-                    k, weights = self.samples(volume, partition)
-                    transform.place(k)
-                    if len(courses) != len(placed):
-                        weighted = np.empty((self.n_channels, *k.shape), np.complex64)
-                    placed = courses
-                lines = self.frames.entries[self.frames.of_all_averages(volume, partition)]
-                block = self.store.fetch(lines["offset"], lines["corrected"], line_shape, block)
-                with np.errstate(all="ignore"):  # damaged samples get their error below
-                    for index, line_weights in enumerate(weights.astype(np.complex64)):
-                        line = block.line(index, *line_shape)[:, self.coverage.window]
-                        np.multiply(line, line_weights, out=weighted[:, index])
-                transform.images(weighted.reshape(self.n_channels, -1), planes)
-                for x in range(self.shape[0]):  # a row at a time stays in the cache
-                    image[x] = planes[:, x].T
-                # Every sample reaches every voxel of its channel, so one voxel tells.
-                require_sound(self.name, image[0, 0], volume)
-                yield image.reshape(-1, self.n_channels)
+        limits = np.linspace(0, self.n_channels, min(self.n_threads, self.n_channels) + 1)
+        groups = [_ChannelGroup(self, slice(*pair)) for pair in pairwise(limits.astype(int))]
+        line_shape, block, last_courses = (self.n_channels, self.n_samples), None, b""
+        with ThreadPoolExecutor(len(groups)) as pool:
+            for volume in numbers:
+                for partition in range(self.frames.spans.shape[2]):
+                    stop_if_cancelled()
+                    if (courses := self.courses(volume, partition)) != last_courses:
+                        samples, last_courses = self.samples(volume, partition), courses
+                    lines = self.frames.entries[self.frames.of_all_averages(volume, partition)]
+                    block = self.store.fetch(lines["offset"], lines["corrected"], line_shape, block)
+                    others = [
+                        pool.submit(group.grid, block, samples, image) for group in groups[1:]
+                    ]
+                    groups[0].grid(block, samples, image)
+                    for other in others:
+                        other.result()
+                    # Every sample reaches every voxel of its channel, so one voxel tells.
+                    require_sound(self.name, image[0, 0], volume)
+                    yield image.reshape(-1, self.n_channels)
+
+
+class _ChannelGroup:
+    """Grids some channels of frame after frame. It keeps its transform and its buffers."""
+
+    def __init__(self, images: GriddedImages, channels: slice) -> None:
+        self._images, self._channels = images, channels
+        count = channels.stop - channels.start
+        self._transform = GridTransform(images.shape, images.sign, count)
+        self._planes = np.empty((count, *images.shape), np.complex64)
+        self._placed: Samples | None = None
+
+    def grid(self, block: Block, samples: Samples, image: np.ndarray) -> None:
+        """Write its channels of the (x, y, channel) `image`, from the lines in `block`."""
+        images, count = self._images, len(self._planes)
+        if samples is not self._placed:
+            self._transform.place(samples.k)
+            if self._placed is None or self._placed.k.shape != samples.k.shape:
+                self._weighted = np.empty((count, *samples.k.shape), np.complex64)
+            self._placed = samples
+        with np.errstate(all="ignore"):  # damaged samples get their error later
+            for index, weights in enumerate(samples.weights.astype(np.complex64)):
+                line = block.line(index, images.n_channels, images.n_samples)
+                used = line[self._channels, images.coverage.window]
+                np.multiply(used, weights, out=self._weighted[:, index])
+        self._transform.images(self._weighted.reshape(count, -1), self._planes)
+        for x in range(len(image)):  # a row at a time stays in the cache
+            image[x, :, self._channels] = self._planes[:, x].T

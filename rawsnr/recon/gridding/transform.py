@@ -2,27 +2,21 @@
 
 import numpy as np
 
+_LARGE = 160
+
 
 class GridTransform:
     """Sums `n_sets` sets of samples at once. It keeps its plan, and belongs to one thread."""
 
-    def __init__(
-        self, shape: tuple[int, int], sign: int, n_sets: int = 1, n_threads: int = 1
-    ) -> None:
+    def __init__(self, shape: tuple[int, int], sign: int, n_sets: int = 1) -> None:
         """`sign` is that of the exponent. The voxel at half of `shape` is the origin."""
         import finufft  # Cartesian scans need not wait for it
 
         self._shape = shape
+        # A small image can afford the finer grid, on which the error is more even.
+        finer = 1.25 if min(shape) >= _LARGE else 2.0
         self._plan = finufft.Plan(
-            1,
-            shape,
-            n_sets,
-            eps=5e-4,
-            isign=sign,
-            dtype="complex64",
-            nthreads=min(n_threads, n_sets),
-            upsampfac=2.0,
-            showwarn=0,
+            1, shape, int(n_sets), 1e-3, sign, "complex64", nthreads=1, upsampfac=finer, showwarn=0
         )
 
     def place(self, k: np.ndarray) -> None:

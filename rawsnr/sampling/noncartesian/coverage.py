@@ -5,12 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rawsnr.sampling.noncartesian.density import scaled_like, spoke_areas, voronoi_areas
+from rawsnr.sampling.noncartesian.density import (
+    scaled_like,
+    spoke_areas,
+    voronoi_areas,
+    with_even_centre,
+)
 from rawsnr.sampling.noncartesian.rings import with_ring_centre
 from rawsnr.sampling.noncartesian.spokes import as_spokes
 from rawsnr.scan.noncartesian import Trajectory
 
 _SAME_PLACE = 2e-3  # cycles per field of view
+_OVERSAMPLED = 0.6  # the longest step along a spoke, in cycles per field of view
 _MOST_REMEMBERED = 8
 
 
@@ -72,6 +78,8 @@ class Coverage:
             phases = self.delay.phases(spokes.directions)
         if spokes is not None and spokes.are_whole:
             weights = spoke_areas(spokes, offsets.astype(np.float32))
+            if self.delay is not None or spokes.step > _OVERSAMPLED:  # else they are exact
+                weights = with_even_centre(weights, k)
         else:
             weights = self._voronoi_areas(k)
         if self.has_stated_weights and (stated := self.stated_weights(lines, weights)) is not None:
@@ -99,13 +107,13 @@ class Coverage:
         }
 
     def _voronoi_areas(self, k: np.ndarray) -> np.ndarray:
-        """`voronoi_areas`, worked out once for trajectories that are the same but for a turn."""
+        """The areas of Voronoi cells, worked out once for trajectories that differ by a turn."""
         for known, areas in self._remembered:
             if known.shape == k.shape:
                 turn = np.exp(1j * np.angle(np.vdot(known[0], k[0])))
                 if np.abs(known * turn - k).max() < _SAME_PLACE:
                     return areas
-        areas = with_ring_centre(voronoi_areas(k), k)
+        areas = with_even_centre(with_ring_centre(voronoi_areas(k), k), k)
         if len(self._remembered) < _MOST_REMEMBERED:
             self._remembered.append((k, areas))
         return areas

@@ -10,6 +10,8 @@ from rawsnr.sampling.noncartesian.spokes import Spokes, as_spokes
 _SAME_PLACE = 1e-3  # cycles per field of view
 _EDGE = 0.85  # of the largest radius: from here on, k-space counts as its edge
 _UNEVEN = 3  # golden angles leave some spokes up to twice as wide a share as the mean
+_CENTRE_SD, _RIDGE = 1.6, 0.1
+_EVEN_WITHIN = 0.75  # fields of view; further out lie the aliases of sampling at Nyquist's rate
 _RINGS = 4
 _MOST_DISAGREEMENT = 1.5
 
@@ -31,6 +33,32 @@ def spoke_areas(spokes: Spokes, shifts: np.ndarray | float = 0.0) -> np.ndarray:
     beyond_cut = np.cos(angle) - angle * (np.pi / 2 - sici(angle)[0])
     ramp[is_near] += 2 * spokes.step / np.pi**2 * beyond_cut
     return np.asarray(ramp * (spokes.step * shares[:, None]), np.float32)
+
+
+def with_even_centre(areas: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """`areas` with the least change that makes them right for the centre of k-space.
+
+    The signal is strong there and changes within one cell, so mere areas shade the image. Right
+    weights sum a narrow Gaussian in k to its known transform, at all distances short of aliasing.
+    """
+    is_central = np.abs(k) < 3.5 * _CENTRE_SD
+    central, before = k[is_central].astype(complex), areas[is_central].astype(float)
+    path = np.abs(np.diff(k))[is_central[:, 1:]].sum()
+    if not path:
+        return areas
+    steps = np.arange(-6, 7) / 6
+    distances = np.add.outer(steps, 1j * steps[6:]).ravel()
+    distances = distances[np.abs(distances) <= 1] * _EVEN_WITHIN / max(1, before.sum() / path)
+    angles = 2 * np.pi * np.outer(distances, central.conj()).real.astype(np.float32)
+    gaussian = np.exp(-0.5 * np.abs(central / _CENTRE_SD) ** 2)
+    waves = np.vstack([np.cos(angles), np.sin(angles)]) * gaussian
+    transform = 2 * np.pi * _CENTRE_SD**2 * np.exp(-2 * np.abs(np.pi * _CENTRE_SD * distances) ** 2)
+    errors = np.r_[transform, 0 * transform] - waves @ before
+    normal = waves @ waves.T
+    normal += _RIDGE * normal.diagonal().mean() * np.eye(len(normal))
+    areas = areas.copy()
+    areas[is_central] += np.linalg.solve(normal, errors) @ waves
+    return areas
 
 
 def voronoi_areas(k: np.ndarray) -> np.ndarray:
