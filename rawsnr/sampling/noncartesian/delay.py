@@ -19,9 +19,10 @@ from rawsnr.scan.model import Scan
 SPOKE_DELAY = "gradient delay (samples)"
 _REACH = 3.0  # cycles per field of view on each side of the echo
 _FURTHEST = 4.0  # no gradient is so late that it moves the echo further
-_SUPPORT = 0.75  # the radius of the small image in fields of view; the object may overfill one
+_SUPPORT = 0.6  # the radius of the small image in fields of view; the object may overfill one
 _MOST_SPOKES, _LEAST_SPOKES, _MOST_CHANNELS, _MOST_STEPS = 48, 8, 4, 12
-_RIDGE = 1e-6
+# With a weaker ridge, a wild image imitates a delay along the axis that no spokes oppose.
+_RIDGE = 1e-3
 _NEGLIGIBLE = 0.005  # cycles per field of view, or radians
 # An error that whole spokes share, such as breathing, lets five parameters lower the misfit by a
 # few parts in the number of spokes. A delay must do better.
@@ -150,4 +151,4 @@ def _linearised(centre: _Centre, parameters: np.ndarray) -> tuple[float, np.ndar
     residual = (centre.values - predicted).ravel()
     curvature, gradient = (columns.conj() @ columns.T).real, (columns.conj() @ residual).real
     step = np.linalg.lstsq(curvature, gradient, rcond=1e-6)[0]
-    return float(np.vdot(residual, residual).real), step
+    return float(np.vdot(centre.values, residual).real), step  # with the ridge's share

@@ -64,15 +64,16 @@ def line_spectra(series: Series) -> Spectra | None:
 def _in_pieces(samples: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cut (line, channel, sample) readouts that all pass the centre of k-space into short lines.
 
-    `distances` (sample,) are from that centre, and each piece is returned with its mean distance.
-    The outer pieces then hold little signal, as the outer lines of a Cartesian scan do.
+    `distances` (sample,) are from that centre, and the pieces in the outer half of k-space are
+    returned with their mean distance. They hold little signal, like outer Cartesian lines.
     """
     n_lines, n_channels, n_samples = samples.shape
     length = min(max(n_samples // _LEAST_PIECES, _LEAST_SAMPLES), _LONGEST_PIECE)
     stop = n_samples - n_samples % length
     pieces = samples[..., :stop].reshape(n_lines, n_channels, -1, length).swapaxes(1, 2)
     by_piece = distances[:stop].reshape(-1, length).mean(axis=1)
-    return pieces.reshape(-1, n_channels, length), np.tile(by_piece, n_lines)
+    is_outer = by_piece >= by_piece.max() / 2
+    return pieces[:, is_outer].reshape(-1, n_channels, length), np.tile(by_piece[is_outer], n_lines)
 
 
 def readout_density(noise: NoiseModel, n_samples: int, filtered: bool) -> np.ndarray:

@@ -26,7 +26,10 @@ def with_checked_tilt(
     if series.noise is None or series.noise.tilt is None:
         return series, spectra, ()
     n_samples = series.noise.n_samples
-    misfit = None if spectra is None else spectra.remaining_slope(n_samples)
+    # Pieces of spokes and spirals are too short to tell a slope from the signal that leaks.
+    misfit = None
+    if spectra is not None and series.plan.coverage is None:
+        misfit = spectra.remaining_slope(n_samples)
     origin, confirmed = "the noise and the dwell times", None
     if misfit is not None and not (confirmed := abs(misfit) < SIGNIFICANT):
         # Fixed in Hz, the same band, its central half, and each of these mirrored; or no tilt.
