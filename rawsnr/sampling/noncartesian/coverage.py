@@ -11,7 +11,6 @@ from rawsnr.sampling.noncartesian.density import (
     voronoi_areas,
     with_even_centre,
 )
-from rawsnr.sampling.noncartesian.rings import with_ring_centre
 from rawsnr.sampling.noncartesian.spokes import as_spokes
 from rawsnr.scan.noncartesian import Trajectory
 
@@ -113,7 +112,7 @@ class Coverage:
                 turn = np.exp(1j * np.angle(np.vdot(known[0], k[0])))
                 if np.abs(known * turn - k).max() < _SAME_PLACE:
                     return areas
-        areas = with_even_centre(with_ring_centre(voronoi_areas(k), k), k)
+        areas = with_even_centre(voronoi_areas(k), k)
         if len(self._remembered) < _MOST_REMEMBERED:
             self._remembered.append((k, areas))
         return areas

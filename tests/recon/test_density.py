@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from rawsnr.sampling.noncartesian.density import voronoi_areas
-from rawsnr.sampling.noncartesian.rings import with_ring_centre
+from rawsnr.sampling.noncartesian.density import voronoi_areas, with_even_centre
 
 OUTWARD = np.linspace(0, 1, 300)
 
@@ -33,4 +32,4 @@ def spokes(positions):
 )
 def test_a_wide_gaussian_keeps_its_height(k):
     spectrum = 2 * np.pi * 0.2**2 * np.exp(-2 * (np.pi * 0.2 * np.abs(k)) ** 2)
-    assert np.sum(with_ring_centre(voronoi_areas(k), k) * spectrum) == pytest.approx(1, abs=0.005)
+    assert np.sum(with_even_centre(voronoi_areas(k), k) * spectrum) == pytest.approx(1, abs=0.005)
