@@ -11,7 +11,7 @@ _SAME_PLACE = 1e-3  # cycles per field of view
 _EDGE = 0.85  # of the largest radius: from here on, k-space counts as its edge
 _UNEVEN = 3  # golden angles leave some spokes up to twice as wide a share as the mean
 _CENTRE_SD, _RIDGE = 1.6, 0.1
-_EVEN_WITHIN = 0.75  # fields of view; further out lie the aliases of sampling at Nyquist's rate
+_EVEN_WITHIN = 0.7  # fields of view; further out lie the aliases of sampling at Nyquist's rate
 _RINGS = 4
 _MOST_DISAGREEMENT = 1.5
 
