@@ -40,22 +40,36 @@ def test_the_tour_of_the_commands(cli, tmp_path, monkeypatch):
         assert cli(*shlex.split(line)[1:], *quick).status == 0, line
 
 
-def test_the_worked_example_on_real_data(real_file, tmp_path, monkeypatch):
+def test_reconstructing_real_scans(real_file, tmp_path, monkeypatch):
     real_file("phantom_16ch_with_noise.mat")
     monkeypatch.chdir(tmp_path)
-    examples.run("console")
-    assert np.median(examples.middle_slice("gre", "snr0")[examples.inside("gre")]) > 10
-    examples.run("python")
+    examples.run("reconstruct-a-scan.md", "console")
+    assert examples.middle_slice("images", "mean").shape == (160, 160)
+    assert Saved(tmp_path / "maps").summary["regions"]["object"]["snr0"] == pytest.approx(18, abs=1)
+    examples.run("reconstruct-a-scan.md", "python")
     kappa = examples.middle_slice("coil", "kappa")[examples.inside("coil")]
     assert np.median(kappa) == pytest.approx(1.23, abs=0.015)
 
 
-def test_the_simulated_worked_examples(tmp_path, monkeypatch):
+def test_taking_a_multiband_run_to_bids(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    examples.run("sh")
+    examples.run("reconstruct-a-scan.md")
+    assert len(list(tmp_path.glob("dataset/sub-01/func/*.nii.gz"))) == 5
+
+
+def test_validating_kappa(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples.run("validate-kappa.md")
     ratio = examples.middle_slice("kappa", "validation_ratio")[examples.inside("kappa")]
     assert np.median(ratio) == pytest.approx(1, abs=0.02)
-    assert len(list(tmp_path.glob("dataset/sub-01/func/*.nii.gz"))) == 5
+
+
+def test_comparing_weights(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples.run("compare-weights.md", reports=False)
+    methods = Saved(tmp_path / "weights").summary["regions"]["object"]["methods"]
+    assert methods["tsnr-optimal"]["verdict"] == "better"
+    assert methods["tsnr-optimal"]["response_kept"] > 0.95
 
 
 def test_the_weekly_coil_check(tmp_path, monkeypatch):
@@ -95,4 +109,5 @@ def test_links(page):
         assert linked.exists(), target
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", read(linked))
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            plain = [re.sub(r"[^\w -]", "", heading) for heading in headings]  # as GitHub does
+            assert anchor in [heading.lower().replace(" ", "-") for heading in plain]
