@@ -22,7 +22,7 @@ import numpy as np
 
 import rawsnr
 from rawsnr.cli import main
-from tests import pulseq_scans
+from tests import pulseq_scans, pulseq_turning
 
 SECONDS, BYTES = 60, 4 * 2**30
 ORIGINALS = [
@@ -33,6 +33,8 @@ ORIGINALS = [
     {"format": "ismrmrd", "sequence": "cartesian", "acceleration": 2, "reference": "integrated"},
     {"format": "ismrmrd-stream", "te_ms": (10.0, 20.0)},
     {"format": "twix", "multiband": 2, "slices": 4, "slice_mm": 20.0, "channels": 4},
+    {"format": "ismrmrd", "sequence": "radial", "turning": True},
+    {"format": "ismrmrd-stream", "sequence": "spiral", "arms": 2, "three_d": True, "slices": 2},
 ]
 _EXTREMES = [bytes(8), b"\xff" * 8, b"\xff\xff\xff\x7f" * 2, b"\0\0\xc0\x7f" * 2, b"\x01\0" * 4]
 _NUMBERS = [b"0", b"1", b"-1", b"3", b"4000", b"1e30", b"1e-9", b"nan", b"99999999"]
@@ -79,17 +81,20 @@ def _work(seeds):
         ]
         sequence = pulseq_scans.epi(size=24, slices=2, volumes=2, labels=True)
         scan = pulseq_scans.scan(sequence, folder / "pulseq", depth=3).path
-        for path in (*paths, scan):
+        spokes = pulseq_turning.scan(folder / "spokes", [np.arange(24) * np.pi / 24], rotations=True)
+        for path in (*paths, scan, spokes.path):
             rawsnr.measure_snr(path)  # compiles, off the clock
         # Without a hash in the scan, any sequence is taken at its word.
-        scan.write_bytes(scan.read_bytes().replace(b"tSequenceVariant", b"tSequenceUnknown"))
-        paths.append(next(scan.parent.glob("*.seq")))
+        for played in (scan, spokes.path):
+            played.write_bytes(played.read_bytes().replace(b"tSequenceVariant", b"tSequenceUnknown"))
+            paths.append(next(played.parent.glob("*.seq")))
         warnings.simplefilter("error", RuntimeWarning)
         for seed in seeds:
             print(seed, end=" ", flush=True)
             path, case = paths[seed % len(paths)], folder / "case"
             original = path.read_bytes()
-            inputs = [str(scan), "--seq", str(case)] if path.suffix == ".seq" else [str(case)]
+            played = path.with_name("scan.dat")
+            inputs = [str(played), "--seq", str(case)] if path.suffix == ".seq" else [str(case)]
             (folder / "case").write_bytes(mutate(original, np.random.default_rng(seed)))
             faulthandler.dump_traceback_later(SECONDS, exit=True)
             with (

@@ -1,11 +1,12 @@
 """The frames of a series from which its noise is estimated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 from rawsnr.errors import require
+from rawsnr.noise.estimate.readouts import as_rows, by_angle
 from rawsnr.sampling.frames import Frames
 from rawsnr.sampling.plan import Plan
 from rawsnr.scan.model import Scan
@@ -31,6 +32,9 @@ def read_frames(scan: Scan, plan: Plan, volumes: np.ndarray) -> list[Frame]:
     for number, excitation in enumerate(_spread(len(plan.excitations), _shares(scan, plan)[0])):
         lines = plan.excitations[excitation].frames
         for cells in _chosen_cells(scan, plan, lines, volumes):
+            if scan.trajectory is not None:
+                frames += _along_trajectory(scan, plan, lines, cells, 2 * number)
+                continue
             repeats = [lines.entries[slice(*lines.spans[cell])] for cell in cells]
             for backward in (0, 1):
                 chosen = (repeats[0]["sweep"] % 2 == backward) & _at_usual_gain(repeats[0])
@@ -38,6 +42,23 @@ def read_frames(scan: Scan, plan: Plan, volumes: np.ndarray) -> list[Frame]:
                     samples = [_read(scan, plan, entries[chosen]) for entries in repeats]
                     frames += _sum_and_difference(samples, 2 * number + backward)
     return frames
+
+
+def _along_trajectory(
+    scan: Scan, plan: Plan, lines: Frames, cells: list[tuple[int, int, int]], view: int
+) -> list[Frame]:
+    """The frames of spokes or spirals, from one cell or from two with the same trajectory."""
+    assert scan.trajectory is not None and lines.indices is not None
+    places = np.array([np.arange(*lines.spans[cell]) for cell in cells])
+    places = places[:, _at_usual_gain(lines.entries[places[0]])]
+    kept = plan.sweeps.first + np.arange(plan.sweeps.width.shape[1])
+    places = places[:, by_angle(scan.trajectory, lines.indices[places[0]], kept)]
+    repeats = [_read(scan, plan, lines.entries[repeat]) for repeat in places]
+    return [
+        replace(frame, samples=rows)
+        for frame in _sum_and_difference(repeats, view)
+        for rows in as_rows(frame.samples)
+    ]
 
 
 def _spread(count: int, wanted: int) -> list[int]:
@@ -66,6 +87,8 @@ def _chosen_cells(
     stretches = np.array_split(np.arange(len(repeats)), max(1, min(n_pairs, len(repeats) // 2)))
 
     def pattern(cell: tuple[int, int, int]) -> bytes:
+        if scan.trajectory is not None and frames.indices is not None:
+            return scan.trajectory.courses[frames.indices[slice(*frames.spans[cell])]].tobytes()
         entries = frames.entries[slice(*frames.spans[cell])]
         return entries["row"].tobytes() + entries["sweep"].tobytes()
 

@@ -101,21 +101,6 @@ def test_a_sequence_that_stops_within_its_shapes_is_an_error(tmp_path, refusal):
     assert "cannot read this sequence" in refusal("recon", scan, "--seq", sequence)
 
 
-def test_spokes_are_refused_by_name(tmp_path, refusal):
-    sequence = written.gradient_echo([0])
-    rf, select, rephase = written._pulse(written.THICKNESS)
-    read = pp.make_trapezoid("x", flat_area=24 / written.FOV, flat_time=1e-3, system=written.SYSTEM)
-    for angle in np.arange(12) * np.pi / 12:
-        sequence.add_block(rf, select)
-        sequence.add_block(
-            *pp.rotate(written._lobe("x", -read.area / 2), rephase, angle=angle, axis="z")
-        )
-        adc = pp.make_adc(25, duration=1e-3, delay=read.rise_time)
-        sequence.add_block(*pp.rotate(read, angle=angle, axis="z"), adc)
-    path = written.scan(sequence, tmp_path).path
-    assert "radial" in refusal("recon", path) and "radial" in describe_scan(path)["reason"]
-
-
 def test_other_scans_do_not_import_pypulseq(simulate):
     code = "import sys, rawsnr; rawsnr.open_scan(sys.argv[1]); sys.exit('pypulseq' in sys.modules)"
     subprocess.run([sys.executable, "-c", code, simulate().path], check=True)
