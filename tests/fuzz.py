@@ -33,6 +33,9 @@ ORIGINALS = [
     {"format": "ismrmrd", "sequence": "cartesian", "acceleration": 2, "reference": "integrated"},
     {"format": "ismrmrd-stream", "te_ms": (10.0, 20.0)},
     {"format": "twix", "multiband": 2, "slices": 4, "slice_mm": 20.0, "channels": 4},
+]
+TURNING_FROM = 10**6  # seeds from here on mutate spokes and spirals
+TURNING = [
     {"format": "ismrmrd", "sequence": "radial", "turning": True},
     {"format": "ismrmrd-stream", "sequence": "spiral", "arms": 2, "three_d": True, "slices": 2},
 ]
@@ -77,21 +80,27 @@ def _work(seeds):
         )
         paths = [
             rawsnr.simulate_run(folder / str(index), **small | settings).path
-            for index, settings in enumerate(ORIGINALS)
+            for index, settings in enumerate(ORIGINALS + TURNING)
         ]
         sequence = pulseq_scans.epi(size=24, slices=2, volumes=2, labels=True)
         scan = pulseq_scans.scan(sequence, folder / "pulseq", depth=3).path
-        spokes = pulseq_turning.scan(folder / "spokes", [np.arange(24) * np.pi / 24], rotations=True)
+        spokes = pulseq_turning.scan(
+            folder / "spokes", [np.arange(24) * np.pi / 24], rotations=True
+        )
         for path in (*paths, scan, spokes.path):
             rawsnr.measure_snr(path)  # compiles, off the clock
         # Without a hash in the scan, any sequence is taken at its word.
-        for played in (scan, spokes.path):
-            played.write_bytes(played.read_bytes().replace(b"tSequenceVariant", b"tSequenceUnknown"))
-            paths.append(next(played.parent.glob("*.seq")))
+        rows, turning = paths[: len(ORIGINALS)], paths[len(ORIGINALS) :]
+        for played, group in ((scan, rows), (spokes.path, turning)):
+            played.write_bytes(
+                played.read_bytes().replace(b"tSequenceVariant", b"tSequenceUnknown")
+            )
+            group.append(next(played.parent.glob("*.seq")))
         warnings.simplefilter("error", RuntimeWarning)
         for seed in seeds:
             print(seed, end=" ", flush=True)
-            path, case = paths[seed % len(paths)], folder / "case"
+            group = rows if seed < TURNING_FROM else turning
+            path, case = group[seed % len(group)], folder / "case"
             original = path.read_bytes()
             played = path.with_name("scan.dat")
             inputs = [str(played), "--seq", str(case)] if path.suffix == ".seq" else [str(case)]

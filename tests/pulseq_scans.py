@@ -122,7 +122,7 @@ def scan(sequence, folder, size=24, depth=1, three_d=False, ghost=0.0, snr=200.0
             samples = complex_noise(random, (CHANNELS, count))
             samples = np.linalg.cholesky(covariance / 2 / (block.adc.dwell * 1e6)) @ samples
             if gain:
-                if (key := (own[0].round(2).tobytes(), place)) not in cache:
+                if (key := (own[[0, -1]].round(2).tobytes(), place)) not in cache:
                     side = np.sign(own[-1, 0] - own[0, 0]) * ghost
                     turns = (
                         points[:, :, part].reshape(-1, 3) @ (own + np.array([side / FOV, 0, 0])).T

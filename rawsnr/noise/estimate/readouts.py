@@ -35,7 +35,9 @@ def as_rows(samples: np.ndarray) -> list[np.ndarray]:
     their order along the arm, so that each frame holds a ring of k-space.
     """
     n_readouts, n_channels, n_samples = samples.shape
-    length = int(np.clip(n_readouts * n_samples // _FRAME_ROWS, _SHORTEST_STRETCH, _LONGEST_STRETCH))
+    length = int(
+        np.clip(n_readouts * n_samples // _FRAME_ROWS, _SHORTEST_STRETCH, _LONGEST_STRETCH)
+    )
     count = n_samples // length
     if n_readouts >= _TILE_ROWS or count < 2:
         return [samples]

@@ -154,3 +154,24 @@ def test_real_stamps_confirm_a_sequence_or_outrank_it(scan, alone):
     info = describe_scan(scan("gre_dicom"))
     assert info["tr_ms"] == approx(2.5 * np.diff(ticks).mean(), abs=0.01) != 20.01
     assert not any("stamps" in warning for warning in info["warnings"])
+
+
+def test_spokes_overlay_the_rows_of_the_same_bottle(scan, figure):
+    spokes, rows = (rawsnr.reconstruct(scan(name)) for name in ("radial", "gre_dicom"))
+    voxels = np.indices(rows.maps["mean"].shape).reshape(3, -1)
+    to_spokes = np.linalg.inv(spokes.affines["mean"]) @ rows.affines["mean"]
+    places = to_spokes[:3, :3] @ voxels + to_spokes[:3, 3:]
+    assert np.abs(places[2]).max() < 0.5  # one slice
+    moved = ndimage.map_coordinates(spokes.maps["mean"], places, order=1, mode="nearest")
+    assert figure("r", correlation(moved, rows.maps["mean"])) >= 0.97
+
+
+def test_spokes_show_the_noise_that_rows_show_with_the_same_coil(scan, figure):
+    """Per Hz. Each estimate states an uncertainty of about 1% in SD."""
+    spokes, rows = (
+        rawsnr.measure_noise(scan(name), estimate_noise=True) for name in ("radial", "gre_dicom")
+    )
+    densities = [
+        noise.covariance.trace().real * noise.dwell_us / noise.bandwidth for noise in (spokes, rows)
+    ]
+    assert figure("SD ratio", np.sqrt(densities[0] / densities[1])) == approx(1, abs=0.03)
