@@ -218,7 +218,8 @@ def _with_unit(
     k = scan.trajectory.of(chosen)[:, kept]
     if k.shape[1] < 2:
         raise _Unusable("non-Cartesian (its readouts discard different samples)", _REWRITE)
-    if pattern := other_pattern(k):
+    is_centred = low.max() < 0 < high.min()
+    if (pattern := other_pattern(k)) and (is_centred or not (high - low).all()):
         raise _Unusable(pattern)
     if header.bands > 1:
         raise _Unusable("multiband radial or spiral", "Acquire one slice at a time.")
@@ -229,7 +230,7 @@ def _with_unit(
     reach = np.maximum(high, -low)
     unit = plane_unit(header, reach, encoded)
     extent = f"{min(low):.4g} to {max(high):.4g}"
-    if unit is None or low.max() >= 0 or high.min() <= 0:
+    if unit is None or not is_centred:
         raise _Unusable(
             f"non-Cartesian (its trajectory runs from {extent}, which fits a matrix of {n_x}×{n_y} "
             "in no known unit)",

@@ -98,6 +98,8 @@ def leaves_its_row(line: np.void, values: np.ndarray) -> bool:
     if line["kind"] > Kind.IMAGE_AND_REFERENCE or values.size % n_samples:
         return False
     k = values.reshape(n_samples, -1)[line["discard_pre"] : n_samples - int(line["discard_post"])]
+    if not np.isfinite(k).all():
+        k = k[np.isfinite(k).all(axis=1)]
     if len(k) < 8 or k.shape[1] < 2:
         return False
     with np.errstate(all="ignore"):

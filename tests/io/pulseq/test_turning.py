@@ -63,6 +63,7 @@ def test_a_spiral_that_the_scanner_stores_in_pieces(tmp_path):
     opened = rawsnr.open_scan(scan.path)
     lines = [opened.read([index])[0] for index in range(len(opened.lines))]
     pieces = [(0, part) for line in lines for part in np.split(line, 2, axis=1)]
+    scan.path.unlink()
     written.write_twix(scan.path.with_name("any name.seq"), pieces)
     assert_shows_the_object(rawsnr.reconstruct(scan.path).maps["mean"], scan)
 
