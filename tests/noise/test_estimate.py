@@ -199,3 +199,20 @@ def test_a_sloping_spectrum_keeps_its_sign(slope):
     ratio = ratio / (np.linalg.norm(images, axis=0) / 0.02 / np.sqrt(power) + 1e-9)
     sides = [np.median(ratio[38:58, columns]) for columns in (slice(18, 26), slice(70, 78))]
     assert sides == approx([1, 1], abs=0.025)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"sequence": "radial", "channels": 4},
+        {"sequence": "radial", "channels": 4, "volumes": 2, "turning": True},
+        {"sequence": "spiral", "channels": 20, "arms": 2, "undersampling": 1.8},
+        {"sequence": "spiral", "channels": 4, "arms": 1, "volumes": 2},
+    ],
+)
+def test_spokes_and_spirals(simulate, figure, settings):
+    """The same samples, once with 256 lines of measured noise."""
+    path = simulate(format="ismrmrd", matrix=(64, 64), **settings).path
+    measured, estimated = (rawsnr.measure_snr(path, estimate_noise=own) for own in (False, True))
+    ratio = median_ratio(estimated.maps["snr0"], measured.maps["snr0"])
+    assert figure("estimated / measured", ratio) == approx(1, abs=0.03)

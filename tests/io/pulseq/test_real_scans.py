@@ -168,10 +168,10 @@ def test_spokes_overlay_the_rows_of_the_same_bottle(scan, figure):
 
 def test_spokes_show_the_noise_that_rows_show_with_the_same_coil(scan, figure):
     """Per Hz. Each estimate states an uncertainty of about 1% in SD."""
-    spokes, rows = (
-        rawsnr.measure_noise(scan(name), estimate_noise=True) for name in ("radial", "gre_dicom")
-    )
+    spokes, rows = (rawsnr.estimate_noise(scan(name)) for name in ("radial", "gre_dicom"))
     densities = [
-        noise.covariance.trace().real * noise.dwell_us / noise.bandwidth for noise in (spokes, rows)
+        result.covariance.trace().real * noise["dwell_us"] / noise["bandwidth"]
+        for result in (spokes, rows)
+        for noise in [result.summary["noise"]]
     ]
     assert figure("SD ratio", np.sqrt(densities[0] / densities[1])) == approx(1, abs=0.03)

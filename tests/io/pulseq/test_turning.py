@@ -36,8 +36,9 @@ def assert_shows_the_object(mean, scan):
 def test_images_and_volumes(tmp_path, volumes, settings):
     scan = turning.scan(tmp_path, volumes, **settings)
     result = rawsnr.reconstruct(scan.path)
-    assert result.maps["image"].shape == (*scan.image.shape, len(volumes))
-    for image in np.moveaxis(result.maps["image"], 3, 0):
+    images = result.maps["image"].reshape(*result.maps["mean"].shape, -1)
+    assert images.shape == (*scan.image.shape, len(volumes))
+    for image in np.moveaxis(images, 3, 0):
         assert_shows_the_object(np.abs(image), scan)
     assert result.summary["runs"][0]["voxel_mm"] == approx([8, 8, 5], rel=1e-3)
 
