@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 from pytest import approx
+from scipy import special
 
 import rawsnr
 from tests.noise.estimate_scans import against_truth
@@ -216,3 +217,17 @@ def test_spokes_and_spirals(simulate, figure, settings):
     measured, estimated = (rawsnr.measure_snr(path, estimate_noise=own) for own in (False, True))
     ratio = median_ratio(estimated.maps["snr0"], measured.maps["snr0"])
     assert figure("estimated / measured", ratio) == approx(1, abs=0.03)
+
+
+def test_a_spiral_whose_band_is_full_of_signal_is_refused():
+    """Discs with sharp edges, at one sample for each step of k. Their spectrum is a closed form."""
+    random, turns = np.random.default_rng(0), np.sqrt(np.linspace(1e-4, 1, 1800))
+    k = 64 * turns * np.exp(2j * np.pi * (9 * turns + np.arange(4)[:, None] / 4))
+    places = 0.4 * np.sqrt(random.random(200)) * np.exp(2j * np.pi * random.random(200))
+    waves = np.exp(-2j * np.pi * (k[..., None] * places.conj()).real)
+    discs = waves * (special.j1(2 * np.pi * 0.03 * abs(k)) / abs(k))[..., None]
+    signal = np.moveaxis(discs @ complex_noise(random, (200, 8)), 2, 0)
+    samples = 300 * signal + complex_noise(random, signal.shape)
+    scan = rawsnr.Scan.from_arrays(samples, trajectory=np.stack([k.real, k.imag], -1), matrix=128)
+    with pytest.raises(rawsnr.RawSnrError, match="signal fills the band"):
+        rawsnr.estimate_noise(scan)

@@ -37,7 +37,8 @@ class PlayedCourses:
         cls, pieces: list[tuple[Window, slice]], to_cycles: np.ndarray, starts: np.ndarray
     ) -> "PlayedCourses":
         """`to_cycles` (2, 3) takes k as played to cycles per field of view."""
-        shapes, numbers, shape = [], dict[tuple[int, int], int](), []
+        shapes: list[tuple[np.ndarray, np.ndarray]] = []
+        numbers, shape = dict[tuple[int, int], int](), []
         for window, cut in pieces:
             if (key := (id(window.k_as_written), cut.start)) not in numbers:
                 numbers[key] = len(shapes)

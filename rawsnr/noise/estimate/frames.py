@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from rawsnr.errors import require
-from rawsnr.noise.estimate.readouts import as_rows, by_angle
+from rawsnr.noise.estimate.readouts import are_few_and_long, as_rows, by_angle
 from rawsnr.sampling.frames import Frames
 from rawsnr.sampling.plan import Plan
 from rawsnr.scan.model import Scan
@@ -24,6 +24,7 @@ class Frame:
     samples: np.ndarray  # (row, channel, sample), by ascending row and in time order
     view: int  # frames with the same number show the object at the same place
     is_difference: bool  # between two repeats, so that steady signal has cancelled
+    radii: np.ndarray | None = None  # (row,): in k-space, if the rows are stretches of a spiral
 
 
 def read_frames(scan: Scan, plan: Plan, volumes: np.ndarray) -> list[Frame]:
@@ -54,10 +55,15 @@ def _along_trajectory(
     kept = plan.sweeps.first + np.arange(plan.sweeps.width.shape[1])
     places = places[:, by_angle(scan.trajectory, lines.indices[places[0]], kept)]
     repeats = [_read(scan, plan, lines.entries[repeat]) for repeat in places]
+    frames = _sum_and_difference(repeats, view)
+    if not are_few_and_long(*repeats[0].shape[::2]):
+        return frames
+    radii = np.linalg.norm(scan.trajectory.of(lines.indices[places[0]])[:, kept], axis=2)
+    rings = [ring.mean(axis=(1, 2)) for ring in as_rows(radii[:, None])]
     return [
-        replace(frame, samples=rows)
-        for frame in _sum_and_difference(repeats, view)
-        for rows in as_rows(frame.samples)
+        replace(frame, samples=rows, radii=ring)
+        for frame in frames
+        for rows, ring in zip(as_rows(frame.samples), rings, strict=True)
     ]
 
 

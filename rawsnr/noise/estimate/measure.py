@@ -6,6 +6,7 @@ from rawsnr.errors import RawSnrError
 from rawsnr.noise.checks import channel_faults
 from rawsnr.noise.covariance import correlation, noise_covariance
 from rawsnr.noise.estimate.cells import LEAST_SAMPLES, Cells, cut_into_cells, tilings_for
+from rawsnr.noise.estimate.fading import fading_share
 from rawsnr.noise.estimate.frames import Frame, read_frames
 from rawsnr.noise.estimate.parts import compare_parts
 from rawsnr.noise.estimate.quiet import Power, Quiet, power_along, signal_metric
@@ -44,9 +45,14 @@ def estimate_from_lines(scan: Scan, plan: Plan, volumes: np.ndarray) -> NoiseMea
     cells, power, receiver = _quietest(frames, largest, scan.header)
     quiet = receiver.quiet
     _require_signal(cells, power, quiet)
+    if (leaked := fading_share(frames, cells, quiet) / 2) > _MOST_UNCERTAINTY:
+        raise NoEstimate(
+            "signal fills the band of its spiral readouts out to the edge of k-space: even their "
+            "quietest frequencies still fade there, as noise would not"
+        )
     noise = _unit_cells(cells, power, quiet)
     covariance, n_samples = noise_covariance(noise.T), int(cells.independent_count(quiet.chosen))
-    uncertainty = _uncertainty(cells, power, receiver, noise, covariance)
+    uncertainty = float(np.hypot(_uncertainty(cells, power, receiver, noise, covariance), leaked))
     _require_many_sources(covariance, n_samples)
     shape = _filter_shape(cells, receiver)
     tilt = (1 + quiet.slope * FREQUENCIES).clip(0.1) if quiet.slope else None

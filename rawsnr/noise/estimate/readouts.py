@@ -28,6 +28,10 @@ def by_angle(trajectory: Trajectory, indices: np.ndarray, kept: np.ndarray) -> n
     return order[(starts[:, None] + np.arange(_TILE_ROWS)).ravel()]
 
 
+def are_few_and_long(n_readouts: int, n_samples: int) -> bool:
+    return n_readouts < _TILE_ROWS and n_samples >= 2 * _LONGEST_STRETCH
+
+
 def as_rows(samples: np.ndarray) -> list[np.ndarray]:
     """(readout, channel, sample) as frames of (row, channel, sample).
 
@@ -39,8 +43,6 @@ def as_rows(samples: np.ndarray) -> list[np.ndarray]:
         np.clip(n_readouts * n_samples // _FRAME_ROWS, _SHORTEST_STRETCH, _LONGEST_STRETCH)
     )
     count = n_samples // length
-    if n_readouts >= _TILE_ROWS or count < 2:
-        return [samples]
     length = n_samples // count
     stretches = samples[..., : count * length].reshape(n_readouts, n_channels, count, length)
     rows = stretches.transpose(2, 0, 1, 3).reshape(-1, n_channels, length)

@@ -4,7 +4,6 @@ import subprocess
 import sys
 
 import numpy as np
-import pypulseq as pp
 import pytest
 from pytest import approx
 
