@@ -50,7 +50,7 @@ ODDITIES = {
 }
 # The word that the error must hold.
 REFUSED = {
-    "radial": "trajectory",
+    "radial": "3D radial",
     "spokes": "trajectory",
     "multiband": "multiband",
     "stray": "4321",
@@ -271,6 +271,8 @@ class OddScan:
                     line |= {"discard_pre": 6, "centre_sample": int(np.abs(k_x).argmin())}
                 if self.has("ramps", "radial"):
                     line["traj"] = np.c_[k_x / n_x, 0 * k_x + k_y / n_y]
+                if self.has("radial"):  # its spokes claim to leave the plane
+                    line["traj"] = np.c_[line["traj"], k_x / n_x * np.cos(row)]
                 samples = samples * (row is None or row in self.rows)
                 yield line | {
                     "data": samples[:, ::-1] if backward and self.has("turned") else samples
@@ -342,7 +344,7 @@ class OddScan:
         heads["active_channels"], heads["number_of_samples"] = np.transpose(
             [line["data"].shape for line in lines]
         )
-        heads["trajectory_dimensions"] = [2 * ("traj" in line) for line in lines]
+        heads["trajectory_dimensions"] = [np.shape(line.get("traj", []))[-1] for line in lines]
         for name in {name for line in lines for name in line} - {"flags", "data", "traj"}:
             is_counter = renamed.get(name, name) in heads["idx"].dtype.names
             target = (

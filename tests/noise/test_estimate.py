@@ -223,11 +223,12 @@ def test_a_spiral_whose_band_is_full_of_signal_is_refused():
     """Discs with sharp edges, at one sample for each step of k. Their spectrum is a closed form."""
     random, turns = np.random.default_rng(0), np.sqrt(np.linspace(1e-4, 1, 1800))
     k = 64 * turns * np.exp(2j * np.pi * (9 * turns + np.arange(4)[:, None] / 4))
-    places = 0.4 * np.sqrt(random.random(200)) * np.exp(2j * np.pi * random.random(200))
+    places = 0.45 * np.sqrt(random.random(200)) * np.exp(2j * np.pi * random.random(200))
     waves = np.exp(-2j * np.pi * (k[..., None] * places.conj()).real)
     discs = waves * (special.j1(2 * np.pi * 0.03 * abs(k)) / abs(k))[..., None]
     signal = np.moveaxis(discs @ complex_noise(random, (200, 8)), 2, 0)
-    samples = 300 * signal + complex_noise(random, signal.shape)
+    response = (1 + (np.fft.fftfreq(1800) / 0.39) ** 12) ** -0.5  # a receiver's filter
+    samples = np.fft.ifft(np.fft.fft(300 * signal + complex_noise(random, signal.shape)) * response)
     scan = rawsnr.Scan.from_arrays(samples, trajectory=np.stack([k.real, k.imag], -1), matrix=128)
     with pytest.raises(rawsnr.RawSnrError, match="signal fills the band"):
         rawsnr.estimate_noise(scan)

@@ -46,5 +46,6 @@ def fading_share(frames: list[Frame], cells: Cells, quiet: Quiet) -> float:
     (slope, floor), errors = np.polyfit(
         signal, power[is_outer] / power[is_outer].min(), 1, cov=True
     )
-    beyond_chance = max(slope - _CHANCE * errors[0, 0] ** 0.5, 0)
+    # Fine texture can also rise toward the edge, which noise does no more than it fades.
+    beyond_chance = max(abs(slope) - _CHANCE * errors[0, 0] ** 0.5, 0)
     return float(beyond_chance / max(slope + floor, 1))

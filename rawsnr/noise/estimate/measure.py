@@ -48,7 +48,7 @@ def estimate_from_lines(scan: Scan, plan: Plan, volumes: np.ndarray) -> NoiseMea
     if (leaked := fading_share(frames, cells, quiet) / 2) > _MOST_UNCERTAINTY:
         raise NoEstimate(
             "signal fills the band of its spiral readouts out to the edge of k-space: even their "
-            "quietest frequencies still fade there, as noise would not"
+            "quietest frequencies change from ring to ring, as noise would not"
         )
     noise = _unit_cells(cells, power, quiet)
     covariance, n_samples = noise_covariance(noise.T), int(cells.independent_count(quiet.chosen))
