@@ -2,11 +2,12 @@
 
 from contextlib import suppress
 
+import finufft
 import numpy as np
 import pytest
 import scipy.io
 from pytest import approx
-from scipy import special
+from scipy import ndimage
 
 import rawsnr
 from tests.noise.estimate_scans import against_truth
@@ -220,15 +221,23 @@ def test_spokes_and_spirals(simulate, figure, settings):
 
 
 def test_a_spiral_whose_band_is_full_of_signal_is_refused():
-    """Discs with sharp edges, at one sample for each step of k. Their spectrum is a closed form."""
+    """A mottled disc, read at one sample for each step of k, looks like filtered noise."""
     random, turns = np.random.default_rng(0), np.sqrt(np.linspace(1e-4, 1, 1800))
-    k = 64 * turns * np.exp(2j * np.pi * (9 * turns + np.arange(4)[:, None] / 4))
-    places = 0.45 * np.sqrt(random.random(200)) * np.exp(2j * np.pi * random.random(200))
-    waves = np.exp(-2j * np.pi * (k[..., None] * places.conj()).real)
-    discs = waves * (special.j1(2 * np.pi * 0.03 * abs(k)) / abs(k))[..., None]
-    signal = np.moveaxis(discs @ complex_noise(random, (200, 8)), 2, 0)
+    k = 64 * turns * np.exp(2j * np.pi * (8.9 * turns + np.arange(4)[:, None] / 4))
+    x, y = np.indices((384, 384)) / 384 - 0.5
+    mottle = np.sign(ndimage.gaussian_filter(random.normal(size=x.shape), 5))
+    angles = np.arange(20)[:, None, None] * np.pi / 10
+    distance = np.hypot(x - 0.6 * np.cos(angles), y - 0.6 * np.sin(angles))
+    coils = np.exp(1j * (angles + 3 * x * np.cos(angles))) / (0.1 + distance**2)
+    images = (np.hypot(x, 1.1 * y) < 0.42) * (1 + 0.3 * mottle) * coils
+    radians = 2 * np.pi * k.ravel() / 384
+    signal = finufft.nufft2d2(radians.real.copy(), radians.imag.copy(), images, nthreads=1)
+    samples = 0.007 * signal.reshape(20, 4, -1) + complex_noise(random, (20, 4, 1800))
     response = (1 + (np.fft.fftfreq(1800) / 0.39) ** 12) ** -0.5  # a receiver's filter
-    samples = np.fft.ifft(np.fft.fft(300 * signal + complex_noise(random, signal.shape)) * response)
-    scan = rawsnr.Scan.from_arrays(samples, trajectory=np.stack([k.real, k.imag], -1), matrix=128)
+    scan = rawsnr.Scan.from_arrays(
+        np.fft.ifft(np.fft.fft(samples) * response),
+        trajectory=np.stack([k.real, k.imag], -1),
+        matrix=128,
+    )
     with pytest.raises(rawsnr.RawSnrError, match="signal fills the band"):
         rawsnr.estimate_noise(scan)
