@@ -16,6 +16,7 @@ import nibabel
 import numpy as np
 
 import rawsnr
+from tests.benchmarks.gridding import gridding
 from tests.benchmarks.processes import compare, plain_read
 
 HERE = Path(__file__).parent
@@ -146,7 +147,8 @@ def paper(folder):
 
 def main():
     usual = {
-        each.__name__: each for each in (twix, ismrmrd, bart, pnc, grappa, multiband, montecarlo)
+        each.__name__: each
+        for each in (twix, ismrmrd, bart, pnc, grappa, multiband, gridding, montecarlo)
     }
     known = usual | {each.__name__: each for each in (hcp, slab, paper)}
     parser = argparse.ArgumentParser(description=__doc__)
