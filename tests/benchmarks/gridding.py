@@ -65,7 +65,7 @@ def _areas(k):
     return shares[:, None] * np.linalg.norm(k, axis=-1).clip(1 / 8) / 2
 
 
-def gridding(folder, size=256, n_spokes=400, n_channels=32, n_volumes=20, rounds=3):
+def gridding(folder, size=256, n_spokes=400, n_channels=32, n_volumes=20, rounds=1):
     path = write_spokes(folder, size, n_spokes, n_channels, n_volumes)
     print(f"{path.name}, {path.stat().st_size / 1e9:.1f} GB")
     output = "-o", folder / "out", "--force", "--no-report"
