@@ -57,7 +57,7 @@ def write_spokes(folder, size, n_spokes, n_channels, n_volumes):
 
 
 def _areas(k):
-    """(spoke, sample) areas around samples half a step apart, from k in cycles per field of view."""
+    """(spoke, sample) areas of samples half a step apart, from k in cycles per field of view."""
     angles = np.arctan2(k[:, 0, 1], k[:, 0, 0]) % np.pi
     order, shares = np.argsort(angles), np.empty(len(k))
     gaps = np.diff(angles[order], append=angles.min() + np.pi)
