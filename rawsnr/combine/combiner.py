@@ -26,6 +26,7 @@ class Thermal:
     floor: np.ndarray  # mean(M²) − floor estimates the squared signal without bias
     floor_variance: np.ndarray  # of M² without signal
     weights_without_folding: np.ndarray  # what the combine would use in a fully sampled scan
+    whitening_bias: float  # by which `sd` was raised, since the weights rest on few noise samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,14 +88,15 @@ class Combiner:
             floor = variance + (whole - variance).clip(0) / self.fitted_volumes
         # Weights that whiten favour the directions whose noise happened to be underestimated.
         is_fitted = np.isfinite(self.fitted_volumes) or self.aligned_noise is not None
-        whitens = self.kind == "whitened-rss" or is_fitted
+        is_whitened_rss = self.kind == "whitened-rss" or (self.kind == "rss" and noise.is_whitened)
+        whitens = is_whitened_rss or is_fitted
         bias = noise.whitening_bias if whitens or noise.full_variance is not None else 1.0
         if bias > 1:
-            floor_bias = bias if self.kind == "whitened-rss" else bias**2
+            floor_bias = bias if is_whitened_rss else bias**2
             variance, floor = variance * bias**2, floor * floor_bias
             floor_variance = floor_variance * floor_bias * bias**2
         sd = np.sqrt(variance.clip(0) / 2)
-        return Thermal(weights, sd, floor, floor_variance, without_folding)
+        return Thermal(weights, sd, floor, floor_variance, without_folding, bias)
 
 
 def _without_stray_noise(

@@ -186,7 +186,8 @@ def _noise_results(
             maps["gfactor"] = np.sqrt(unfolded_variance / folded_variance) / opened.acceleration
     if task.replicas is not None:
         replicas = replace(opened, images=task.replicas.images)
-        maps["replica_sd"] = _replica_sd(replicas, task.wanted.replicas, thermal.weights)
+        replica_sd = _replica_sd(replicas, task.wanted.replicas, thermal.weights)
+        maps["replica_sd"] = replica_sd * thermal.whitening_bias  # they are drawn from Ψ₀ too
     band = _leakage_band(opened, data, thermal) if task.wanted.leakage else None
     return _NoiseResults(maps, thermal, band)
 

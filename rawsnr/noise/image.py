@@ -28,6 +28,7 @@ class ImageNoise:
     shares: tuple[float, ...] = (1.0,)  # of the noise power, in each part of the lines that W takes
     full_variance: np.ndarray | None = None  # if W also combines: without folding, at unit gain
     whitening_bias: float = 1.0  # N / (N − channels), if combines that whiten are to allow for it
+    is_whitened: bool = False  # the channels are virtual ones, which Ψ₀ has whitened
     # (read, phase): with the patch's central voxel. Filters and partial Fourier cause it.
     correlation_in_patch: np.ndarray = field(
         default_factory=lambda: np.pad([[1.0]], PATCH_WIDTH // 2)

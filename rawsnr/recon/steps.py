@@ -79,7 +79,8 @@ class Mixing:
 
     def noise(self, before: ImageNoise) -> ImageNoise:
         """The noise with its covariance Ψ turned into M Ψ Mᴴ."""
-        return replace(before, covariance=self.matrix @ before.covariance @ self.matrix.conj().T)
+        covariance = self.matrix @ before.covariance @ self.matrix.conj().T
+        return replace(before, covariance=covariance, is_whitened=True)
 
 
 @kernel

@@ -3,7 +3,6 @@
 from typing import Any
 
 from rawsnr.analysis.method_ranks import BETTER, LEAST_DIFFERENCE, REFERENCE, WORSE
-from rawsnr.combine.response import NOTABLE_KEPT
 from rawsnr.digits import number
 from rawsnr.report.material import Table, table
 from rawsnr.report.quantities import QUANTITIES
@@ -11,6 +10,8 @@ from rawsnr.report.quantities import QUANTITIES
 
 def finding(region: dict[str, Any]) -> str:
     """What follows "In the object, " in the answer. It is empty if no tSNR is defined."""
+    from rawsnr.combine.response import NOTABLE_KEPT  # it loads numba, which `info` must not
+
     methods = {name: row for name, row in region["methods"].items() if row["tsnr_held_out"]}
     if len(methods) < 2 or "winner" not in region:  # older summaries have no intervals
         tsnr = [f"{number(row['tsnr_held_out'], 3)} with {name}" for name, row in methods.items()]

@@ -10,7 +10,7 @@ from rawsnr.recon.calibration.calibrate import calibrate
 from rawsnr.recon.epi.run_frequency import follow_frequency
 from rawsnr.recon.series import Calibration, Series
 from rawsnr.study.noise.level import with_noise
-from rawsnr.study.noise.source import own_noise
+from rawsnr.study.noise.source import own_noise, with_overrides
 from rawsnr.study.open_scan import open_series
 from rawsnr.study.options import Options, Source, described
 from rawsnr.study.run import Run
@@ -120,11 +120,10 @@ def _calibration_series(source: Source, options: Options, warnings: WarningLog) 
     """
     scan = options.open_calibration(source)
     opened = open_series(scan, replace(options, discard=None), warnings, split_contrasts=False)
-    noise = (
-        None
-        if options.noise is not None
-        else own_noise(opened.scan, opened.no_rf_lines, False, WarningLog())
-    )
+    noise = None
+    if options.noise is None and not options.estimate_noise:
+        noise = own_noise(opened.scan, opened.no_rf_lines, False, WarningLog())
+        noise = noise and with_overrides(noise, options, WarningLog())
     return [
         replace(series, counted=opened.membership(series.plan).counted(series.n_volumes))
         for series in with_noise(
@@ -134,8 +133,14 @@ def _calibration_series(source: Source, options: Options, warnings: WarningLog) 
 
 
 def _with_noise_of(donor: Series, series: Series) -> Series:
-    """`donor` with the reconstruction choices of `series`, and its noise if the donor has none."""
-    if donor.covariance is not None or series.density is None:
+    """`donor` with the reconstruction choices of `series`, and its noise if the donor has none.
+
+    An estimate's whitening bias is corrected, so the unfolding must then whiten with an estimate.
+    """
+    is_unlike = bool(series.noise and series.noise.is_estimated) and not (
+        donor.noise and donor.noise.is_estimated
+    )
+    if (donor.covariance is not None and not is_unlike) or series.density is None:
         return replace(donor, choices=series.choices)
     density = np.resize(series.density, donor.plan.sweeps.n_samples)
     return replace(donor, covariance=series.covariance, density=density, choices=series.choices)

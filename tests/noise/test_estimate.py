@@ -241,3 +241,30 @@ def test_a_spiral_whose_band_is_full_of_signal_is_refused():
     )
     with pytest.raises(rawsnr.RawSnrError, match="signal fills the band"):
         rawsnr.estimate_noise(scan)
+
+
+def test_other_ways_to_whiten_allow_for_the_same_bias(simulate):
+    run = simulate(channels=48, sequence="cartesian", matrix=(32, 32), noise="none")
+    inside = run.maps["labels"] > 0
+    optimal = rawsnr.measure_snr(run.path, combine="optimal", replicas=8)
+    virtual = rawsnr.measure_snr(run.path, virtual_channels=24).maps["snr0"]
+    snr0, by_replicas = (optimal.maps[name][inside] for name in ("snr0", "snr0_replica"))
+    assert optimal.summary["noise"]["whitening_bias"] > 1.05
+    assert np.mean((snr0 / by_replicas) ** 2) ** 0.5 == approx(1, abs=0.03)
+    assert np.median(virtual[inside] / snr0) == approx(1, abs=0.02)
+
+
+def test_a_calibration_scans_noise_lines_leave_an_estimated_run_alone(simulate):
+    settings = {"channels": 24, "sequence": "cartesian", "matrix": (32, 32), "acceleration": 2}
+    runs = [simulate(noise=noise, **settings).path for noise in ("none", "prescan")]
+    alone, calibrated = (
+        rawsnr.measure_snr(runs[0], unfold="sense", calibration=path).maps["snr0"] for path in runs
+    )
+    assert np.nanmedian(calibrated / alone) == approx(1, abs=0.02)
+
+
+def test_optimal_weights_that_follow_their_noise_are_named(simulate):
+    for snr, is_named in ((1, True), (50, False)):
+        path = simulate(channels=32, sequence="cartesian", snr=snr).path
+        warnings = " ".join(rawsnr.measure_snr(path, combine="optimal").warnings)
+        assert ("follow their own noise" in warnings) == is_named

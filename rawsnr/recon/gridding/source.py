@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from rawsnr.noise.image import ImageNoise
+from rawsnr.noise.image import PATCH_WIDTH, ImageNoise
 from rawsnr.recon.fourier.apodisation import hann
 from rawsnr.recon.fourier.slab import stage_slab
 from rawsnr.recon.gridding.images import GriddedImages
@@ -148,4 +148,21 @@ class GriddingSource:
         if (noise := self.line_noise) is None:
             return None
         gain = self.gains[excitation]
-        return ImageNoise(noise.covariance, gain, whitening_bias=noise.whitening_bias)
+        return ImageNoise(
+            noise.covariance,
+            gain,
+            whitening_bias=noise.whitening_bias,
+            correlation_in_patch=self._correlation_in_patch,
+        )
+
+    @cached_property
+    def _correlation_in_patch(self) -> np.ndarray:
+        """(read, phase): how the noise of the voxels in a patch correlates with its centre's."""
+        images, lags = self.images[0], np.arange(PATCH_WIDTH) - PATCH_WIDTH // 2
+        k, weights = images.samples(0, 0)
+        power = np.abs(weights).ravel() ** 2
+        along_read, along_phase = (
+            np.exp(images.sign * 2j * np.pi * np.outer(lags, position.ravel()) / size)
+            for position, size in zip((k.real, k.imag), images.shape, strict=True)
+        )
+        return np.asarray((along_read * power) @ along_phase.T / power.sum())
