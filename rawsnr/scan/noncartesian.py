@@ -17,7 +17,7 @@ NO_TRAJECTORY = (
 THREE_D = (
     "3D radial or other 3D non-Cartesian",
     "Its readouts do not share a plane. Acquire 2D slices, or a stack of stars or spirals; or "
-    "reconstruct it elsewhere and give the images to `rawsnr snr`.",
+    "reconstruct it elsewhere and give the images to `rawsnr kappa` or `rawsnr stability`.",
 )
 
 
