@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rawsnr.combine.kernels import (
+    power_and_variance,
     root_sum_of_squares,
     sum_of_magnitudes,
     weighted_magnitude,
 )
 from rawsnr.combine.weights import neighbourhood, unit_gain
+from rawsnr.runtime.cached import cached_property
 from rawsnr.stats.slice_statistics import SliceData
 
 KINDS = ("rss", "whitened-rss", "complex", "magnitude")
@@ -21,12 +23,22 @@ _STRAY_TO_POOL = 0.15
 class Thermal:
     """Thermal noise in a combined image M, per voxel."""
 
-    weights: np.ndarray  # w such that M ≈ |wᴴx| for small noise
+    find_weights: Callable[[], np.ndarray]  # they are as large as the image, and seldom needed
     sd: np.ndarray  # of M, at high SNR
     floor: np.ndarray  # mean(M²) − floor estimates the squared signal without bias
     floor_variance: np.ndarray  # of M² without signal
-    weights_without_folding: np.ndarray  # what the combine would use in a fully sampled scan
-    whitening_bias: float  # by which `sd` was raised, since the weights rest on few noise samples
+    whitening_bias: float = 1.0  # by which `sd` was raised, for weights from few noise samples
+    other_weights: np.ndarray | None = None  # if it would use others in a fully sampled scan
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """(voxel, channel): w such that M ≈ |wᴴx| for small noise."""
+        return self.find_weights()
+
+    @property
+    def weights_without_folding(self) -> np.ndarray:
+        """What the combine would use in a fully sampled scan."""
+        return self.weights if self.other_weights is None else self.other_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +77,10 @@ class Combiner:
 
     def thermal(self, data: SliceData, mean_square: np.ndarray | None) -> Thermal:
         """Only weights on magnitudes need the mean of M²."""
-        noise, weights = data.noise, self.linear_weights(data.signal)
+        noise = data.noise
+        if self.kind == "rss" and noise.unfolding is None and noise.full_variance is None:
+            return self._thermal_of_plain_rss(data)
+        weights = self.linear_weights(data.signal)
         variance = noise.variance(weights)
         floor, floor_variance = variance, variance**2
         without_folding = weights
@@ -96,7 +111,15 @@ class Combiner:
             variance, floor = variance * bias**2, floor * floor_bias
             floor_variance = floor_variance * floor_bias * bias**2
         sd = np.sqrt(variance.clip(0) / 2)
-        return Thermal(weights, sd, floor, floor_variance, without_folding, bias)
+        return Thermal(lambda: weights, sd, floor, floor_variance, bias, without_folding)
+
+    def _thermal_of_plain_rss(self, data: SliceData) -> Thermal:
+        """The same for rss where all voxels share Ψ₀, which needs no array of weights."""
+        power, variance = power_and_variance(data.single_precision_signal, data.noise.covariance)
+        moments = data.noise.power_moments()
+        variance = _without_stray_noise(data, data.noise.gain * variance, power, *moments)
+        sd = np.sqrt(variance.clip(0) / 2)
+        return Thermal(lambda: self.linear_weights(data.signal), sd, *moments)
 
 
 def _without_stray_noise(
@@ -115,7 +138,7 @@ def _without_stray_noise(
     own = (variance - stray * floor_variance / _nonzero(floor)) / (1 - stray)
     weights = power * (1 - stray)
     total, count = (
-        np.sum(neighbourhood(each.reshape(data.source.shape)), axis=0).ravel()
+        np.ravel(sum(neighbourhood(each.reshape(data.source.shape))))
         for each in (weights * own / _nonzero(floor), weights)
     )
     help_needed = np.minimum(stray / _STRAY_TO_POOL, 1) ** 2

@@ -99,14 +99,19 @@ class _Accumulator:
         self._design_row_of_volume = {volume: row for row, volume in enumerate(task.design.volumes)}
         self._n_added = 0
         self._noise = _NoiseResults({}, None, None)
-        self._add_channel_image = None
+        self._add_channel_image: Callable[[np.ndarray], object] | None = None
         last_step = opened.steps[-1] if opened.steps else None
         needs_channels = wanted.channel_images or wanted.inspect is not None
         is_linear = self._combiner.kind == "complex"
         if isinstance(last_step, Unfolding) and is_linear and not needs_channels:
             self._combine_while_unfolding(last_step, data)
         elif wanted.inspect or (wanted.thermal and opened.noise is not None):
-            self._add_channel_image = data.listener(wanted.covariance)
+            # With no step, and no image after it, nothing overwrites the source's own image.
+            is_only_image = len(task.stored) == 1 and not (opened.steps or wanted.inspect)
+            keeps = is_only_image and self._combiner.kind == "rss" and not wanted.covariance
+            self._add_channel_image = (
+                data.keep_only_image if keeps else data.listener(wanted.covariance)
+            )
 
     def _combine_while_unfolding(self, unfolding: Unfolding, data: SliceData) -> None:
         """Multiply the weights into the unfolding, which then gives one channel and is smaller.

@@ -13,6 +13,8 @@ from rawsnr.warning import WarningKind, WarningLog, WarningRecord
 
 _LEAST_LINES = 8
 _MOST_VALUES = 2**24
+_ENOUGH_VALUES = 2**21  # of a larger frame, only some channels are looked at
+_READ_VALUES = 2**18
 _MOST_ECHOES = 32
 _CHANNELS, _COLUMNS = 8, 128  # of the image that shows which way the lines run
 # Reading lines the wrong way round raises the mean log power by 0.3 or more. Noise moves it by
@@ -46,15 +48,32 @@ def example_frame(scan: Scan, among: np.ndarray) -> tuple[np.ndarray, np.ndarray
         size = int(lines["samples"][own[0]]) * int(lines["channels"][own[0]])
         own = own[: max(1, _MOST_VALUES // size)]
         with np.errstate(all="ignore"):
-            samples, places = scan.read(own), np.arange(lines["samples"][own[0]])
+            samples, places = _some_channels(scan, own), np.arange(lines["samples"][own[0]])
             pre, post = (lines[name][own, None, None] for name in ("discard_pre", "discard_post"))
-            samples = np.where((places >= pre) & (places[::-1] >= post), samples, 0)
+            if pre.any() or post.any():
+                samples = np.where((places >= pre) & (places[::-1] >= post), samples, 0)
             peak = np.abs(samples).max()
         # Damaged samples get their own error later.
         frames.append(
             (peak, own, samples / peak) if 1e-30 < peak < 1e15 else (0, own[:0], samples[:0])
         )
     return max(frames, key=lambda frame: frame[0])[1:]
+
+
+def _some_channels(scan: Scan, indices: np.ndarray) -> np.ndarray:
+    """These lines as (line, channel, sample), with evenly spread channels if they are large.
+
+    All channels show the same sampling. The choice follows from the shape of a line alone, so that
+    the frames of one scan can be compared.
+    """
+    n_channels, n_samples = (int(scan.lines[name][indices[0]]) for name in ("channels", "samples"))
+    n_square = n_channels * n_samples**2  # the values in a frame of as many lines as samples
+    step = max(1, min(n_square // _ENOUGH_VALUES, n_channels // _CHANNELS))
+    n_lines = max(1, _READ_VALUES // (n_channels * n_samples))
+    samples = np.empty((len(indices), -(-n_channels // step), n_samples), np.complex64)
+    for first in range(0, len(indices), n_lines):
+        samples[first : first + n_lines] = scan.read(indices[first : first + n_lines])[:, ::step]
+    return samples
 
 
 def power_of(samples: np.ndarray) -> np.ndarray:

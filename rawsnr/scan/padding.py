@@ -6,6 +6,7 @@ import numpy as np
 
 from rawsnr.scan.lines import COUNTERS, Kind, image_lines, zero_ends
 from rawsnr.scan.model import Scan
+from rawsnr.scan.stores import FileStore
 from rawsnr.warning import WarningKind, WarningRecord
 
 _LEAST_ACQUIRED = 4  # fewer are a synthetic pattern, not padding
@@ -67,8 +68,19 @@ def _frame(
         chosen &= lines[name] == example[name]
     size = int(chosen.sum()) * int(example["samples"]) * int(example["channels"])
     if chosen.sum() >= _LEAST_ACQUIRED and size <= _MOST_VALUES:
-        with np.errstate(invalid="ignore"):
-            nonzero = np.asarray(scan.read(near[chosen], corrected=False).any(axis=1))
+        nonzero = _nonzero(scan, near[chosen])
         if min(nonzero.any(axis=axis).sum() for axis in (0, 1)) >= _LEAST_ACQUIRED:
             return near[chosen], nonzero
     return near[:0], np.zeros((0, 0), bool)
+
+
+def _nonzero(scan: Scan, indices: np.ndarray) -> np.ndarray:
+    """(line, sample): whether any channel of these equally long lines is not 0 there."""
+    lines = scan.lines[indices]
+    with np.errstate(invalid="ignore"):
+        if isinstance(scan.store, FileStore):  # one channel without a zero settles it
+            shape = 1, int(lines["samples"][0])
+            block = scan.store.load(lines["offset"], *shape, None)
+            if all(block.line(index, *shape).all() for index in range(len(lines))):
+                return np.ones((len(lines), shape[1]), bool)
+        return np.asarray(scan.read(indices, corrected=False).any(axis=1))

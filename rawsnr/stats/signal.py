@@ -43,5 +43,9 @@ class SignalMean:
         return _add_in_phase(image.view(np.float32).ravel(), self._total.view(np.float32).ravel())
 
     @property
+    def single_precision_mean(self) -> np.ndarray:
+        return (self._total.view(np.float32) / np.float32(self.count)).view(np.complex64)
+
+    @property
     def mean(self) -> np.ndarray:
         return (self._total.view(np.float32) / np.float64(self.count)).view(complex)

@@ -44,6 +44,7 @@ class SliceData:
         self.source, self.design, self.index, self._mean = source, design, index, mean
         self._signal: SignalMean | None = None
         self._covariance: CovarianceSum | None = None
+        self._only_image: np.ndarray | None = None
 
     @property
     def noise(self) -> ImageNoise:
@@ -68,6 +69,10 @@ class SliceData:
         total = self._covariance = CovarianceSum(self.design, n_voxels, 2 * n_channels)
         return lambda image: total.add(image.view(np.float32), signal.add(image))
 
+    def keep_only_image(self, image: np.ndarray) -> None:
+        """A listener for a single volume, which is its own mean. It must stay as it is."""
+        self._only_image = image
+
     def _fill(self, covariance: bool) -> None:
         listen = self.listener(covariance)
         for image in self.source.volumes(self.design.volumes):
@@ -75,12 +80,23 @@ class SliceData:
 
     @cached_property
     def signal(self) -> np.ndarray:
+        if self._only_image is not None:
+            return self._only_image.astype(complex)
         if self._signal is None and self._mean is not None:
             return self._mean()
         if self._signal is None:
             self._fill(covariance=False)
         assert self._signal is not None
         return self._signal.mean
+
+    @property
+    def single_precision_signal(self) -> np.ndarray:
+        """`signal` as complex64, without the detour through double precision where possible."""
+        if self._only_image is not None:
+            return self._only_image
+        if self._signal is not None:
+            return self._signal.single_precision_mean
+        return self.signal.astype(np.complex64)
 
     @cached_property
     def aliased_signals(self) -> np.ndarray:

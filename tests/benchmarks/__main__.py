@@ -16,11 +16,11 @@ import nibabel
 import numpy as np
 
 import rawsnr
+from tests.benchmarks.cartesian import cartesian
 from tests.benchmarks.gridding import gridding
-from tests.benchmarks.processes import compare, plain_read
+from tests.benchmarks.processes import RAWSNR, compare, ours, plain_read
 
 HERE = Path(__file__).parent
-RAWSNR = sys.executable, "-m", "rawsnr"
 OPTIMAL = "--combine", "optimal"
 JOB = {"channels": 32, "matrix": (80, 80), "slices": 30, "volumes": 60, "phase_drift": 3.0}
 
@@ -31,10 +31,6 @@ def simulated(folder, name, **settings):
     path = folder / name
     print(f"{name}, {path.stat().st_size / 1e9:.1f} GB")
     return path
-
-
-def ours(folder, *arguments):
-    return *RAWSNR, *arguments, "-o", folder / "out", "--force", "--no-report"
 
 
 def peer(folder, reader, path):
@@ -148,7 +144,7 @@ def paper(folder):
 def main():
     usual = {
         each.__name__: each
-        for each in (twix, ismrmrd, bart, pnc, grappa, multiband, gridding, montecarlo)
+        for each in (twix, ismrmrd, bart, cartesian, pnc, grappa, multiband, gridding, montecarlo)
     }
     known = usual | {each.__name__: each for each in (hcp, slab, paper)}
     parser = argparse.ArgumentParser(description=__doc__)

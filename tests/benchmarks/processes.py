@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+RAWSNR = sys.executable, "-m", "rawsnr"
 _READ = """
 import sys
 buffer = bytearray(2**20)
@@ -48,21 +49,26 @@ def _recall(command):
         subprocess.run(plain_read(path), check=True)
 
 
+def ours(folder, *arguments):
+    return *RAWSNR, *arguments, "-o", folder / "out", "--force", "--no-report"
+
+
 def plain_read(path):
     return sys.executable, "-c", _READ, path
 
 
 def compare(commands, rounds=3, cold=None, warm=True):
-    """Print each command's median cost, and its time over the first's.
+    """Print each command's median cost, and its time over the first's. Return the seconds.
 
-    They take turns, so that a machine whose speed drifts treats them alike. The file `cold` is
-    dropped from the page cache before each.
+    After a round that warms up, they take turns, forward and backward, so that a machine whose
+    speed drifts treats them alike. The file `cold` is dropped from the page cache before each.
     """
     if cold is None and warm:
-        _cost(next(iter(commands.values())))  # compiles
+        for command in commands.values():
+            _cost(command)
     costs = {name: [] for name in commands}
-    for _ in range(rounds):
-        for name, command in commands.items():
+    for turn in range(rounds):
+        for name, command in list(commands.items())[:: (-1) ** turn]:
             if cold is not None:
                 _forget(cold)
             elif warm:
@@ -72,3 +78,4 @@ def compare(commands, rounds=3, cold=None, warm=True):
     base = next(iter(medians.values()))[0]
     for name, (seconds, mebibytes) in medians.items():
         print(f"  {name:26}{seconds:8.2f} s{seconds / base:8.2f} ×{mebibytes:8.0f} MiB", flush=True)
+    return {name: seconds for name, (seconds, _) in medians.items()}

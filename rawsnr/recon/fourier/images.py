@@ -1,12 +1,13 @@
 """The channel images of one excitation, frame by frame."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
 from rawsnr.recon.epi.shots import shot_offsets
+from rawsnr.recon.fourier.fft_frames import FftFrameTransform
 from rawsnr.recon.fourier.readout import Readout
 from rawsnr.recon.fourier.transforms import FrameTransform, LineTransform
 from rawsnr.runtime.parallel import stop_if_cancelled
@@ -60,11 +61,16 @@ class FourierImages:
 
     def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
         """Images as (voxel, channel), of each partition in turn. Each is valid until the next."""
-        transform = FrameTransform(self.reader(), self.phase_axis, self.split)
-        _, n_averages, n_partitions, _ = self.frames.spans.shape
+        return self.partitions(numbers, range(self.frames.spans.shape[2]))
+
+    def partitions(self, numbers: Iterable[int], indices: Sequence[int]) -> Iterator[np.ndarray]:
+        """Like `volumes`, but only the partitions at `indices` of each volume."""
+        reader, n_averages = self.reader(), self.frames.spans.shape[1]
+        by_fft = None if self.split else FftFrameTransform.if_faster(reader, self.phase_axis)
+        transform = by_fft or FrameTransform(reader, self.phase_axis, self.split)
         for volume in numbers:
             factors = self.line_factors(volume)
-            for partition in range(n_partitions):
+            for partition in indices:
                 stop_if_cancelled()
                 image = transform.run((volume, 0, partition), factors)
                 image = image.copy() if n_averages > 1 else image

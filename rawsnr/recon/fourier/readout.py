@@ -42,6 +42,7 @@ class Readout:
     lag: np.ndarray  # (sweep, sample): flat-top k less true k, in cycles per voxel
     offset_mm: float = 0.0
     turn: np.ndarray | complex = 1  # the part of the forward sweeps' phase that corrects the ghost
+    even_k: np.ndarray | None = None  # (sweep, sample) in cycles per voxel, if evenly spaced
 
     def shifted(self, offset_mm: float) -> "Readout":
         """The transform for a field of view that is off centre by `offset_mm`.
@@ -116,7 +117,8 @@ def build_readout(sweeps: Sweeps, sign: int) -> Readout:
         ]
         centred = np.array(inverses) * np.sqrt(axis.period)
         phase = np.ones((len(k), axis.size), complex)
-    return Readout(axis, sign, sweeps.n_samples, sweeps.first, centred, phase, sweeps.lag)
+    readout = Readout(axis, sign, sweeps.n_samples, sweeps.first, centred, phase, sweeps.lag)
+    return replace(readout, even_k=k) if sweeps.is_even else readout
 
 
 def _invert(k: np.ndarray, step: np.ndarray, reach: int, sign: int) -> np.ndarray:

@@ -16,7 +16,8 @@ from rawsnr.recon.fourier.apodisation import apodised
 from rawsnr.recon.fourier.hybrids import Hybrids, PhaseTransform
 from rawsnr.recon.fourier.images import FourierImages
 from rawsnr.recon.fourier.readout import Readout, build_readout
-from rawsnr.recon.fourier.slab import StagedImages, stage_slab
+from rawsnr.recon.fourier.slab import stage_slab
+from rawsnr.recon.fourier.slab_in_memory import fits_in_memory, hold_slab
 from rawsnr.recon.fourier.slices import FourierSlice, as_seen_by
 from rawsnr.recon.replicas import NoiseStore
 from rawsnr.recon.slices import Images, Slice
@@ -186,7 +187,7 @@ class FourierSource:
         return [lines for _, lines in images.hybrid(self.plan.example, reach, partitions)]
 
     def slices(self, workers: Workers) -> list[Slice]:
-        """The slices in order of position. A slab is transformed here, to a scratch file."""
+        """The slices in order of position. A slab is transformed here, in memory or on disk."""
         return self._slices_from(self.images, workers)
 
     def replica_slices(self, workers: Workers, n_replicas: int) -> list[Slice]:
@@ -219,7 +220,7 @@ class FourierSource:
         self,
         z: int,
         collapsed: FourierImages,
-        staged: StagedImages | None,
+        staged: Images | None,
         shared: dict[tuple[int, float], Images],
     ) -> Slice:
         """Slice `z`, from the `collapsed` images of its excitation or, in a slab, `staged` ones.
@@ -284,12 +285,15 @@ class FourierSource:
             return [lines["row"]]
         return [lines["row"][lines["sweep"] % 2 == polarity] for polarity in (0, 1)]
 
-    def _staged_slab(self, slab: FourierImages, workers: Workers) -> list[StagedImages]:
-        """The slab's slices on disk. A ghost without navigators is judged on the middle one."""
+    def _staged_slab(self, slab: FourierImages, workers: Workers) -> Sequence[Images]:
+        """The slab's slices. A ghost without navigators is judged on the middle one."""
         middle, transform = self.plan.grid.shape[2] // 2, self.partition_transform
         if needs_line(slab):
             steps = self._mixing_steps()
             if self.unfolders:
                 steps.append(self.unfolders[middle].step())
             slab = without_ghost(slab, self.plan.example, steps, transform[middle])
+        if workers.executor is None and fits_in_memory(slab, transform, bool(self.unfolders)):
+            steps_z = self.fourier_sign * self.plan.partitions
+            return hold_slab(slab, self.plan.partition_axis, steps_z, workers)
         return stage_slab(slab, transform, workers)

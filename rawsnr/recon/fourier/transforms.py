@@ -9,6 +9,7 @@ from rawsnr.recon.epi.navigator_ghost import ghost_phase
 from rawsnr.recon.fourier.kernels import transform_columns, transform_readout
 from rawsnr.recon.fourier.phase_encoding import PhaseEncoding, phase_encodings
 from rawsnr.recon.fourier.readout import Readout
+from rawsnr.runtime.cached import cached_property
 from rawsnr.runtime.simd import FLOATS, aligned, padded
 from rawsnr.sampling.axes import Axis
 from rawsnr.sampling.frames import Frames
@@ -31,13 +32,20 @@ class LineTransform:
         ghosts: np.ndarray | None,
     ) -> None:
         self.frames, self.readout, self.n_channels = frames, readout, n_channels
-        self._fetch, self._ghosts, self._packed = fetch, ghosts, tuple(readout.packed)
+        self._fetch, self._ghosts = fetch, ghosts
         self._plain_phase = readout.phase.astype(np.complex64)
         self._block: Block | None = None
         self.width = padded(n_channels)
-        _, _, n_distances, used = readout.packed.waves.shape
-        self._work = aligned((2, used, self.width)), aligned((2, 2, n_distances, self.width))
         self._alone_range: tuple[int, int] | None = None
+
+    @cached_property
+    def _packed(self) -> tuple[object, ...]:
+        return tuple(self.readout.packed)
+
+    @cached_property
+    def _work(self) -> tuple[np.ndarray, np.ndarray]:
+        _, _, n_distances, used = self.readout.packed.waves.shape
+        return aligned((2, used, self.width)), aligned((2, 2, n_distances, self.width))
 
     def read(self, places: np.ndarray, n_image_lines: int, volume: int) -> np.ndarray:
         """Load the lines at `places` in the entries, set their ghost correction.
@@ -46,15 +54,15 @@ class LineTransform:
         """
         lines = self.frames.entries.take(places)
         self._block = block = self._fetch(lines, self._block)
-        self._source = block.buffer, block.starts, block.stride, self.n_channels
-        self._sweeps, self.phase = lines["sweep"].astype(np.intp), self._plain_phase
+        self.source = block.buffer, block.starts, block.stride, self.n_channels
+        self.sweeps, self.phase = lines["sweep"].astype(np.intp), self._plain_phase
         if self._ghosts is not None:
             self.phase = self.phase.copy()
             self.phase[::2] *= self._ghosts[volume]
             self.phase[1::2] *= self._ghosts[volume].conj()
         if n_image_lines < len(lines):
             navigators = self.lines(n_image_lines, len(lines))
-            self.phase = ghost_phase(navigators, self._sweeps[n_image_lines:], self.phase)
+            self.phase = ghost_phase(navigators, self.sweeps[n_image_lines:], self.phase)
         return lines
 
     def lines(self, first: int, stop: int) -> np.ndarray:
@@ -75,9 +83,9 @@ class LineTransform:
         channel).
         """
         transform_readout(
-            self._source,
+            self.source,
             self._packed,
-            self._sweeps,
+            self.sweeps,
             self.phase,
             factors,
             pairs,

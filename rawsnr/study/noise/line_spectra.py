@@ -7,6 +7,7 @@ from rawsnr.noise.model import NoiseModel
 from rawsnr.recon.series import Series
 
 _VALUES = 2**19  # enough for 0.5% in power
+_MOST_VALUES, _PLENTY_OF_LINES = 2**21, 64  # of a frame that is larger than both, a part is used
 _LEAST_LINES = _LEAST_SAMPLES = 12
 _LEAST_PIECES, _LONGEST_PIECE = 8, 128
 # Filters are flat to here; further out, their shape is known less well than the level is wanted.
@@ -33,6 +34,9 @@ def line_spectra(series: Series) -> Spectra | None:
     lines = np.concatenate(parts)
     if plan.coverage is not None:  # any of these lines is as good as another
         lines = lines[:: max(1, len(lines) // n_lines_wanted)]
+    elif n_frames == 1:
+        most = max(_PLENTY_OF_LINES, _MOST_VALUES // (sweeps.n_samples * scan.n_channels))
+        lines = lines[:: len(lines) // most | 1]  # an odd step meets both directions
     n_lines = (
         len(lines) if plan.coverage is None else len(lines) * len(used_samples) // _LONGEST_PIECE
     )

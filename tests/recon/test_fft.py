@@ -1,0 +1,76 @@
+"""The paths for large matrices and slabs, forced at small sizes and held against plain sums."""
+
+import numpy as np
+import pytest
+
+import rawsnr
+from rawsnr.combine.kernels import power_and_variance
+from rawsnr.recon.fourier import fft_frames, slab_in_memory, transforms
+from rawsnr.recon.fourier.fft import Fft
+from tests.support import centred_fft, complex_noise, relative_error
+
+
+@pytest.fixture
+def only_fft(monkeypatch):
+    monkeypatch.setattr(fft_frames, "LEAST_VOXELS", 0)
+    monkeypatch.delattr(transforms.FrameTransform, "run")
+
+
+def channel_images(scan):
+    return rawsnr.reconstruct(scan, channel_images=True).maps["channel_images"]
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 8, 15, 16, 46, 49, 96, 143, 320, 323, 512])
+def test_any_steps_and_positions_give_the_plain_sum_in_place(size):
+    generator = np.random.default_rng(size)
+    steps, positions = (generator.integers(-size, size + 1, count) for count in (9, 7))
+    n_values = generator.integers(1, 300)
+    values = complex_noise(generator, (4, 9, n_values)).astype("c8")[:3]
+    expected = 0.5 * np.exp(2j * np.pi * np.outer(positions, steps) / size) @ values
+    target = values.ravel()[: expected.size].reshape(expected.shape)
+    Fft.of_size(size).along_rows(values, target, steps, positions, 0.5)
+    assert relative_error(target, expected) < 1e-6
+
+
+@pytest.mark.parametrize("size", [29, 62, 40.5])
+def test_large_primes_and_fractions_have_no_fft(size):
+    assert Fft.of_size(size) is None
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_frames_of_any_shape_give_numpys_transform(seed, only_fft):
+    generator = np.random.default_rng(seed)
+    n_read, n_phase = generator.integers(12, 29, 2)
+    oversampling, is_3d = 1 + seed % 2, seed % 3 == 0
+    shape = n_read * oversampling, n_phase, *generator.integers(1, 6, 2), generator.integers(1, 20)
+    kspace = complex_noise(generator, shape)
+    kspace[: generator.integers(4)] = kspace[:, : generator.integers(4)] = 0
+    first = shape[0] // 2 - n_read // 2
+    expected = centred_fft(kspace, (0, 1, 2)[: 2 + is_3d], inverse=True)[first : first + n_read]
+    axes = f"read phase {'partition' if is_3d else 'slice'} volume channel"
+    scan = rawsnr.Scan.from_arrays(kspace, axes=axes, readout_oversampling=oversampling)
+    assert relative_error(channel_images(scan), expected) < 1e-5
+
+
+@pytest.mark.parametrize("budget", [0, 2**30])
+@pytest.mark.parametrize("n_partitions", [18, 29])
+def test_slabs_on_disk_and_in_parts_give_numpys_transform(budget, n_partitions, monkeypatch):
+    monkeypatch.setattr(slab_in_memory, "SLAB_BYTES", budget)
+    monkeypatch.setattr(slab_in_memory, "_PART_VALUES", 50)
+    kspace = complex_noise(np.random.default_rng(0), (9, 8, n_partitions, 2, 3))
+    scan = rawsnr.Scan.from_arrays(kspace, axes="read phase partition volume channel")
+    assert relative_error(channel_images(scan), centred_fft(kspace, (0, 1, 2), inverse=True)) < 1e-5
+
+
+@pytest.mark.parametrize("n_channels", [1, 3, 8, 13, 32])
+def test_variance_along_the_signal_is_the_quadratic_form(n_channels):
+    generator = np.random.default_rng(n_channels)
+    mixing = complex_noise(generator, (n_channels, n_channels)) * 1e-6
+    mixing[1:2] = 0  # a dead channel
+    covariance = mixing @ mixing.conj().T
+    signal = complex_noise(generator, (101, n_channels)).astype("c8") * np.float32(1e-4)
+    power, variance = power_and_variance(signal, covariance)
+    np.testing.assert_allclose(power, np.sum(np.abs(signal) ** 2, axis=1), rtol=1e-5)
+    form = np.einsum("vi,ij,vj->v", signal.conj(), covariance, signal).real
+    np.testing.assert_allclose(variance * power, form, rtol=1e-5)
+    assert not np.any(power_and_variance(0 * signal, covariance))
