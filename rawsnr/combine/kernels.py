@@ -87,7 +87,7 @@ def power_and_variance(signal: np.ndarray, covariance: np.ndarray) -> tuple[np.n
     root = vectors * np.sqrt(powers.clip(0))
     factor = aligned((n_floats, -(-n_floats // FLOATS) * FLOATS))
     factor[:] = 0
-    factor[:, :n_floats] = np.linalg.qr(root[::-1].T, mode="r").T[::-1, ::-1]
+    factor[:, :n_floats] = np.linalg.qr(root[::-1].T).R.T[::-1, ::-1]
     sums = np.empty((2, len(image)), np.float32)
     _power_and_form(image, factor, aligned((_VOXELS_AT_ONCE, factor.shape[1])), sums)
     power, form = sums.astype(float)

@@ -6,7 +6,6 @@ from rawsnr.combine.weights import WALSH_BELOW_VOLUMES
 from rawsnr.engine.run_maps import Analysis
 from rawsnr.engine.unfolding_checks import check_unfolding
 from rawsnr.stats.magnitude import visible_motion_mm
-from rawsnr.stats.regions import find_object
 from rawsnr.study.study import Study
 from rawsnr.warning import WarningKind
 
@@ -17,7 +16,7 @@ _FILTERED_REACH = 3.0  # with a Hann filter, SNR₀ is 15% high at twice √chan
 def check_analysis(study: Study, analysis: Analysis) -> None:
     """Warn of undefined voxels, motion, poor unfolding, and a tSNR or SNR₀ that is biased."""
     run, raw, warnings = analysis.run, analysis.raw, study.warnings
-    in_object = find_object(analysis.amplitude)
+    in_object = analysis.in_object
     inside = in_object & np.isfinite(raw["variance"])
     if not study.is_raw and not study.options.realign and np.isnan(raw["mean"]).any():
         warnings.add(

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from rawsnr.runtime.cached import cached_property
 from rawsnr.runtime.scratch import Scratch
 from rawsnr.stats.magnitude import MotionTrace
+from rawsnr.stats.object import find_object
 from rawsnr.study.run import Run
 
 
@@ -32,6 +34,11 @@ class Analysis:
         if "floor" not in self.raw:
             return self.raw["mean"]
         return np.sqrt((self.raw["mean_square"] - self.raw["floor"]).clip(0))
+
+    @cached_property
+    def in_object(self) -> np.ndarray:
+        """The voxels that belong to the object, judged by `amplitude`."""
+        return find_object(self.amplitude)
 
     @property
     def tsnr(self) -> np.ndarray:

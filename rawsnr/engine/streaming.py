@@ -81,6 +81,7 @@ def _stream_raw(
     ):
         by_slice |= unit_outcomes
     outcomes = [by_slice[z] for z in range(len(slices))]
+    del slices, replicas, tasks, units  # they may hold a whole slab, and the maps need room
     maps = stack_slices([outcome.maps for outcome in outcomes], run)
     traces = [outcome.trace for outcome in outcomes]
     extras = [outcome.extra for outcome in outcomes]

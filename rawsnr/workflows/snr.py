@@ -10,7 +10,6 @@ from rawsnr.engine.passes import analyse
 from rawsnr.engine.run_maps import Analysis, ratio
 from rawsnr.engine.unit import Wanted
 from rawsnr.option import require_count, takes
-from rawsnr.stats.regions import find_object
 from rawsnr.study.masks import OBJECT, Regions
 from rawsnr.study.options import Combining, Source
 from rawsnr.study.study import Study, open_study
@@ -46,7 +45,7 @@ def measure_snr(settings: SnrSettings) -> Result:
         strict=True,
     ):
         run = analysis.run
-        regions = masks or {OBJECT: find_object(analysis.amplitude)}
+        regions = masks or {OBJECT: analysis.in_object}
         regions = by_grid.setdefault(run.grid.describe(), regions)
         contents.add_maps(_maps(study, analysis), run.grid, regions, run.suffix)
         record_one_run(study, analysis, regions)
