@@ -1,6 +1,8 @@
 """How every numba kernel is compiled."""
 
 import logging
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
@@ -22,22 +24,51 @@ _OPTIONS = {
 }
 
 
-class _FirstCompilation(event.Listener):
-    has_spoken = False
+class _CompilationNotice(event.Listener):
+    """Explains the wait once, when compiling our kernels has taken `patience_s` in all.
+
+    numba compiles under one lock, so events never come from two threads at once.
+    """
+
+    def __init__(self, patience_s: float) -> None:
+        self._remaining_s, self._has_spoken = patience_s, False
+        self._depth = 0  # a kernel's helpers are compiled in the middle of it
 
     def on_start(self, happening: Any) -> None:
-        if not self.has_spoken and happening.data["dispatcher"].__module__.startswith("rawsnr"):
-            self.has_spoken = True
+        if not _is_ours(happening):
+            return
+        self._depth += 1
+        if self._depth == 1:
+            self._started = time.monotonic()
+            self._timer = threading.Timer(self._remaining_s, self._speak)
+            self._timer.daemon = True
+            self._timer.start()
+
+    def on_end(self, happening: Any) -> None:
+        if not _is_ours(happening):
+            return
+        self._depth -= 1
+        if self._depth == 0:
+            self._timer.cancel()
+            self._timer.join()
+            self._remaining_s -= time.monotonic() - self._started
+            if self._remaining_s <= 0:
+                self._speak()
+
+    def _speak(self) -> None:
+        if not self._has_spoken:
+            self._has_spoken = True
             logging.getLogger("rawsnr").warning(
                 "Compiling kernels for this machine. It takes some seconds, and later runs reuse "
                 "them."
             )
 
-    def on_end(self, happening: Any) -> None:
-        pass
+
+def _is_ours(happening: Any) -> bool:
+    return bool(happening.data["dispatcher"].__module__.startswith("rawsnr"))
 
 
-event.register("numba:compile", _FirstCompilation())
+event.register("numba:compile", _CompilationNotice(patience_s=1.0))
 
 
 class _QuickCache(caching.FunctionCache):

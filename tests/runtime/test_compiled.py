@@ -3,11 +3,14 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from pytest import approx
 
 import rawsnr
+from rawsnr.runtime import compiled
 
 USER_SCRIPT = """
 import inspect, sys
@@ -55,3 +58,21 @@ def test_a_users_weights_run_in_python_and_give_the_same_map(simulate, tmp_path)
 
 def test_a_kernel_compiles_from_nothing():
     run_without_jit(NEW_KERNEL)
+
+
+@pytest.mark.parametrize(
+    ("module", "durations", "n_notices"),
+    [("rawsnr.x", [400, 400], 0), ("rawsnr.x", [400] * 5, 1), ("users_own", [5000], 0)],
+)
+def test_the_notice_comes_once_and_only_after_long_compiling(
+    module, durations, n_notices, monkeypatch, caplog
+):
+    clock = SimpleNamespace(now=0)
+    monkeypatch.setattr(compiled, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    notice = compiled._CompilationNotice(patience_s=1000)
+    happening = SimpleNamespace(data={"dispatcher": SimpleNamespace(__module__=module)})
+    for duration in durations:
+        notice.on_start(happening)
+        clock.now += duration
+        notice.on_end(happening)
+    assert caplog.text.count("Compiling") == n_notices
