@@ -5,7 +5,7 @@ import pytest
 
 import rawsnr
 from rawsnr.combine.kernels import power_and_variance
-from rawsnr.recon.fourier import fft_frames, slab_in_memory, transforms
+from rawsnr.recon.fourier import fft_frames, slab, slab_in_memory, transforms
 from rawsnr.recon.fourier.fft import Fft
 from tests.support import centred_fft, complex_noise, relative_error
 
@@ -56,7 +56,7 @@ def test_frames_of_any_shape_give_numpys_transform(seed, only_fft):
 @pytest.mark.parametrize("n_partitions", [18, 29])
 def test_slabs_on_disk_and_in_parts_give_numpys_transform(budget, n_partitions, monkeypatch):
     monkeypatch.setattr(slab_in_memory, "SLAB_BYTES", budget)
-    monkeypatch.setattr(slab_in_memory, "_PART_VALUES", 50)
+    monkeypatch.setattr(slab, "_PART_VALUES", 1000)
     kspace = complex_noise(np.random.default_rng(0), (9, 8, n_partitions, 2, 3))
     scan = rawsnr.Scan.from_arrays(kspace, axes="read phase partition volume channel")
     assert relative_error(channel_images(scan), centred_fft(kspace, (0, 1, 2), inverse=True)) < 1e-5

@@ -1,4 +1,4 @@
-"""3D scans: after the partition transform, on disk, each slice is read like a 2D one."""
+"""3D scans: after the partition transform, each slice is read like a 2D one."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -7,11 +7,14 @@ from typing import Protocol
 
 import numpy as np
 
+from rawsnr.recon.fourier.fft import Fft
 from rawsnr.recon.slices import Images
 from rawsnr.runtime.parallel import Workers, stop_if_cancelled
 from rawsnr.runtime.scratch import Scratch
+from rawsnr.runtime.simd import FLOATS, aligned
+from rawsnr.sampling.axes import Axis
 
-_CHUNK_VALUES = 2**22
+_PART_VALUES = 2**22
 
 
 class Partitions(Images, Protocol):
@@ -38,30 +41,70 @@ class StagedImages:
             yield self.scratch.read((volume, self.index)).reshape(-1, self.n_values)
 
 
-def stage_slab(slab: Partitions, transform: np.ndarray, workers: Workers) -> list[StagedImages]:
-    """The slices of a slab, given its (slice, partition) transform."""
+@dataclass(frozen=True, eq=False)
+class PartitionTransform:
+    """Takes a slab's partitions to its slices, a part of the image at a time."""
+
+    axis: Axis
+    steps: np.ndarray  # each partition's distance from the centre, times the exponent's sign
+    window: np.ndarray | None = None  # (partition,): weights
+
+    @property
+    def n_planes(self) -> int:
+        """The room that it needs: the number of partitions or of slices, whichever is larger."""
+        return max(len(self.steps), self.axis.size)
+
+    def parts(self, n_values: int) -> list[slice]:
+        """The pieces in which an image's values are transformed. Each spans a few columns."""
+        size = max(1, _PART_VALUES // self.n_planes)
+        return [slice(first, min(first + size, n_values)) for first in range(0, n_values, size)]
+
+    def empty(self, n_volumes: int, n_values: int) -> np.ndarray:
+        """A (volume, plane, value) array for `apply`, whose FFT reads a little past the end."""
+        floats = aligned((2 * n_volumes * self.n_planes * n_values + FLOATS,))
+        return floats[:-FLOATS].view(np.complex64).reshape(n_volumes, self.n_planes, n_values)
+
+    def apply(self, values: np.ndarray) -> None:
+        """Replace the partitions by the slices, in an array from `empty` or a part of one."""
+        axis = self.axis
+        if self.window is not None:
+            values[:, : len(self.steps)] *= self.window[:, None].astype(np.float32)
+        if fft := Fft.of_size(axis.period):
+            positions = np.arange(axis.size) - axis.size // 2
+            fft.along_rows(values, values, self.steps, positions, axis.period**-0.5)
+            return
+        matrix = axis.transform(self.steps, 1).astype(np.complex64)
+        for volume in values:
+            volume[: axis.size] = matrix @ volume[: len(self.steps)]
+
+
+def stage_slab(
+    slab: Partitions, transform: PartitionTransform, workers: Workers
+) -> list[StagedImages]:
+    """The slices of a slab, in a scratch file."""
     n_values = slab.shape[0] * slab.shape[1] * slab.n_values
-    scratch = Scratch((slab.n_volumes, max(transform.shape), n_values), np.complex64)
-    matrix = transform.astype(np.complex64)
+    scratch = Scratch((slab.n_volumes, transform.n_planes, n_values), np.complex64)
     tasks = [
-        partial(_write_slices, slab, matrix, scratch, volume) for volume in range(slab.n_volumes)
+        partial(_write_slices, slab, transform, scratch, volume) for volume in range(slab.n_volumes)
     ]
-    workers.run("Partition transform", tasks, 48 * n_values + 24 * _CHUNK_VALUES)
-    return [StagedImages(scratch, z, slab.shape, slab.n_values) for z in range(len(transform))]
+    workers.run("Partition transform", tasks, 48 * n_values + 24 * _PART_VALUES)
+    return [StagedImages(scratch, z, slab.shape, slab.n_values) for z in range(transform.axis.size)]
 
 
-def _write_slices(slab: Partitions, transform: np.ndarray, scratch: Scratch, volume: int) -> None:
-    """Write one volume's partitions to `scratch`, then replace them by its slices, in chunks.
+def _write_slices(
+    slab: Partitions, transform: PartitionTransform, scratch: Scratch, volume: int
+) -> None:
+    """Write one volume's partitions to `scratch`, then replace them by its slices, in parts.
 
-    `transform` is (slice, partition), and `scratch` is (volume, partition or slice, value), where a
-    value is a voxel's channel. A slab's `volumes` yields one image for each partition.
+    `scratch` is (volume, partition or slice, value), where a value is a voxel's channel. A slab's
+    `volumes` yields one image for each partition.
     """
-    n_partitions, n_values = transform.shape[1], scratch.shape[2]
     for partition, image in enumerate(slab.volumes([volume])):
         scratch.write((volume, partition), image)
-    chunk_size = _CHUNK_VALUES // scratch.shape[1]
-    for first in range(0, n_values, chunk_size):
-        shape = (min(chunk_size, n_values - first),)
-        pieces = np.stack([scratch.read((volume, p, first), shape) for p in range(n_partitions)])
-        for index, piece in enumerate(transform @ pieces):
-            scratch.write((volume, index, first), piece)
+    for part in transform.parts(scratch.shape[2]):
+        values = transform.empty(1, part.stop - part.start)
+        for partition in range(len(transform.steps)):
+            values[0, partition] = scratch.read((volume, partition, part.start), values.shape[2:])
+        transform.apply(values)
+        for z in range(transform.axis.size):
+            scratch.write((volume, z, part.start), values[0, z])

@@ -16,7 +16,7 @@ from rawsnr.recon.fourier.apodisation import apodised
 from rawsnr.recon.fourier.hybrids import Hybrids, PhaseTransform
 from rawsnr.recon.fourier.images import FourierImages
 from rawsnr.recon.fourier.readout import Readout, build_readout
-from rawsnr.recon.fourier.slab import stage_slab
+from rawsnr.recon.fourier.slab import PartitionTransform, stage_slab
 from rawsnr.recon.fourier.slab_in_memory import fits_in_memory, hold_slab
 from rawsnr.recon.fourier.slices import FourierSlice, as_seen_by
 from rawsnr.recon.replicas import NoiseStore
@@ -293,7 +293,8 @@ class FourierSource:
             if self.unfolders:
                 steps.append(self.unfolders[middle].step())
             slab = without_ghost(slab, self.plan.example, steps, transform[middle])
-        if workers.executor is None and fits_in_memory(slab, transform, bool(self.unfolders)):
-            steps_z = self.fourier_sign * self.plan.partitions
-            return hold_slab(slab, self.plan.partition_axis, steps_z, workers)
-        return stage_slab(slab, transform, workers)
+        plan = self.plan
+        along_z = PartitionTransform(plan.partition_axis, self.fourier_sign * plan.partitions)
+        if workers.executor is None and fits_in_memory(slab, along_z, bool(self.unfolders)):
+            return hold_slab(slab, along_z, workers)
+        return stage_slab(slab, along_z, workers)

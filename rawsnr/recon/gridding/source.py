@@ -9,7 +9,7 @@ import numpy as np
 
 from rawsnr.noise.image import PATCH_WIDTH, ImageNoise
 from rawsnr.recon.fourier.apodisation import hann
-from rawsnr.recon.fourier.slab import stage_slab
+from rawsnr.recon.fourier.slab import PartitionTransform, stage_slab
 from rawsnr.recon.gridding.images import GriddedImages
 from rawsnr.recon.gridding.noise import noise_gain
 from rawsnr.recon.replicas import NoiseStore
@@ -134,7 +134,10 @@ class GriddingSource:
         by_excitation = [replace(images, n_threads=n_threads) for images in by_excitation]
         by_slice: Sequence[Images] = by_excitation
         if is_3d:
-            by_slice = stage_slab(by_excitation[0], self.partition_transform, workers)
+            axis, steps = self.plan.partition_axis, self.images[0].sign * self.plan.partitions
+            window = hann(steps / axis.period) if self.is_filtered else None
+            along_z = PartitionTransform(axis, steps, window)
+            by_slice = stage_slab(by_excitation[0], along_z, workers)
         slices = [
             Slice(images, self._noise(0 if is_3d else z), self.n_channels, z, self.plan.example)
             for z, images in enumerate(by_slice)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from rawsnr.errors import RawSnrError, require
-from rawsnr.noise.estimate.measure import NoEstimate, estimate_from_lines
 from rawsnr.noise.measure import NoiseMeasurement
 from rawsnr.noise.model import NoiseModel
 from rawsnr.recon.series import Series
@@ -20,6 +19,9 @@ _USUAL_CHANGE = 0.05
 
 def estimate_scan_noise(opened: OpenScan, plan: Plan, options: Options) -> NoiseMeasurement:
     """Estimate the noise from the image lines of the series `plan`, or say why that fails."""
+    # It imports SciPy, which would add half to the start-up of every other run.
+    from rawsnr.noise.estimate.measure import NoEstimate, estimate_from_lines
+
     scan = opened.scan
     try:
         volumes = opened.membership(plan).counted(plan.n_volumes)
