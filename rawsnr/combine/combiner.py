@@ -11,12 +11,12 @@ from rawsnr.combine.kernels import (
     sum_of_magnitudes,
     weighted_magnitude,
 )
-from rawsnr.combine.weights import neighbourhood, unit_gain
+from rawsnr.combine.stray_noise import without_stray_noise
+from rawsnr.combine.weights import unit_gain
 from rawsnr.runtime.cached import cached_property
 from rawsnr.stats.slice_statistics import SliceData
 
 KINDS = ("rss", "whitened-rss", "complex", "magnitude")
-_STRAY_TO_POOL = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,9 @@ class Combiner:
         if self.kind in ("rss", "whitened-rss"):
             floor, floor_variance = noise.power_moments(self.values)
             power = self.apply(data.signal.astype(np.complex64)).astype(float) ** 2
-            variance = _without_stray_noise(data, variance, power, floor, floor_variance)
+            variance = without_stray_noise(
+                variance, power, (floor, floor_variance), data.design.n_volumes, data.source.shape
+            )
         elif self.kind == "magnitude":
             assert mean_square is not None
             floor = mean_square - np.abs(np.vecdot(weights, data.signal)) ** 2
@@ -117,33 +119,11 @@ class Combiner:
         """The same for rss where all voxels share Ψ₀, which needs no array of weights."""
         power, variance = power_and_variance(data.single_precision_signal, data.noise.covariance)
         moments = data.noise.power_moments()
-        variance = _without_stray_noise(data, data.noise.gain * variance, power, *moments)
+        variance = without_stray_noise(
+            data.noise.gain * variance, power, moments, data.design.n_volumes, data.source.shape
+        )
         sd = np.sqrt(variance.clip(0) / 2)
         return Thermal(lambda: self.linear_weights(data.signal), sd, *moments)
-
-
-def _without_stray_noise(
-    data: SliceData,
-    variance: np.ndarray,
-    power: np.ndarray,
-    floor: np.ndarray,
-    floor_variance: np.ndarray,
-) -> np.ndarray:
-    """The variance along the true signal, from that along its noisy mean.
-
-    Noise in the mean mixes the other directions in. Where it is a large part of the mean, one
-    voxel's correction is skewed, so its neighbours help: sensitivities are smooth.
-    """
-    stray = np.minimum(floor / data.design.n_volumes / _nonzero(power), 0.5)
-    own = (variance - stray * floor_variance / _nonzero(floor)) / (1 - stray)
-    weights = power * (1 - stray)
-    total, count = (
-        np.ravel(sum(neighbourhood(each.reshape(data.source.shape))))
-        for each in (weights * own / _nonzero(floor), weights)
-    )
-    help_needed = np.minimum(stray / _STRAY_TO_POOL, 1) ** 2
-    blended = own + help_needed * (floor * total / _nonzero(count) - own)
-    return np.maximum(blended, 0.5 * variance)
 
 
 def _nonzero(values: np.ndarray) -> np.ndarray:

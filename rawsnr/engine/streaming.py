@@ -11,6 +11,7 @@ from rawsnr.engine.run_maps import Analysis
 from rawsnr.engine.unit import MATRIX_BYTES, Maps, SliceOutcome, SliceTask, Wanted, run_unit
 from rawsnr.errors import require
 from rawsnr.io.images.series import ImageSeries
+from rawsnr.noise.image import voxel_chunks
 from rawsnr.recon.slices import units_of
 from rawsnr.runtime.parallel import Workers
 from rawsnr.runtime.scratch import Scratch
@@ -127,8 +128,16 @@ def stream_volumes(
 def stack_slices(slices: list[Maps], run: Run) -> Maps:
     """(read, phase, slice) maps from each slice's (voxel,) maps, which it empties for memory."""
     return {
-        name: np.stack([slice_maps.pop(name) for slice_maps in slices], axis=-1).reshape(
-            run.grid.shape
-        )
+        name: _side_by_side([slice_maps.pop(name) for slice_maps in slices]).reshape(run.grid.shape)
         for name in list(slices[0])
     }
+
+
+def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
+    """The arrays stacked along a last axis, in pieces that stay in the cache."""
+    stacked = np.empty(
+        (*columns[0].shape, len(columns)), np.result_type(*{column.dtype for column in columns})
+    )
+    for voxels in voxel_chunks(len(stacked), 4 * len(columns)):
+        stacked[voxels] = np.moveaxis(np.array([column[voxels] for column in columns]), 0, -1)
+    return stacked

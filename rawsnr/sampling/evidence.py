@@ -55,7 +55,7 @@ def example_frame(scan: Scan, among: np.ndarray) -> tuple[np.ndarray, np.ndarray
             peak = np.abs(samples).max()
         # Damaged samples get their own error later.
         frames.append(
-            (peak, own, samples / peak) if 1e-30 < peak < 1e15 else (0, own[:0], samples[:0])
+            (peak, own, samples * (1 / peak)) if 1e-30 < peak < 1e15 else (0, own[:0], samples[:0])
         )
     return max(frames, key=lambda frame: frame[0])[1:]
 
