@@ -78,7 +78,8 @@ class Combiner:
     def thermal(self, data: SliceData, mean_square: np.ndarray | None) -> Thermal:
         """Only weights on magnitudes need the mean of M²."""
         noise = data.noise
-        if self.kind == "rss" and noise.unfolding is None and noise.full_variance is None:
+        is_plain = noise.unfolding is None and noise.full_variance is None and not noise.is_whitened
+        if self.kind == "rss" and is_plain:
             return self._thermal_of_plain_rss(data)
         weights = self.linear_weights(data.signal)
         variance = noise.variance(weights)

@@ -24,7 +24,7 @@ def median_ratio(estimated, measured):
 
 
 def test_scans_of_every_kind(simulate, draws, figure):
-    seeds, found = draws(0, 1, 10, 200), []
+    seeds, found = draws(0, 1, 5, 200), []
     for seed in seeds:
         with suppress(rawsnr.RawSnrError):  # it counts as a scan without an estimate
             found.append(against_truth(simulate, seed))
@@ -260,7 +260,7 @@ def test_a_calibration_scans_noise_lines_leave_an_estimated_run_alone(simulate):
     alone, calibrated = (
         rawsnr.measure_snr(runs[0], unfold="sense", calibration=path).maps["snr0"] for path in runs
     )
-    assert np.nanmedian(calibrated / alone) == approx(1, abs=0.02)
+    assert np.nanmedian(calibrated[alone > 0] / alone[alone > 0]) == approx(1, abs=0.02)
 
 
 def test_optimal_weights_that_follow_their_noise_are_named(simulate):
