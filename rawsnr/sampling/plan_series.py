@@ -1,5 +1,6 @@
 """From the lines of one series to its `Plan`: sampling, axes, frames, timing and grid."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +11,10 @@ from rawsnr.sampling.axes import Axis, fourier_axis, located, stack_grid, stack_
 from rawsnr.sampling.counters import Assignment, refuse
 from rawsnr.sampling.frames import Frames, build_frames, find_navigators
 from rawsnr.sampling.lattice import Sampling, sample_slice, whole_volumes
+from rawsnr.sampling.noncartesian.coverage import Coverage
 from rawsnr.sampling.plan import Excitation, Plan
 from rawsnr.sampling.slab_lattice import Lattice, find_lattice, reference_block
-from rawsnr.sampling.sweeps import plan_sweeps
+from rawsnr.sampling.sweeps import Sweeps, plan_sweeps
 from rawsnr.sampling.timing import Timing, series_timing
 from rawsnr.scan.assumption import Assumption
 from rawsnr.scan.header import MAX_IMAGE_VALUES, MAX_MATRIX
@@ -106,8 +108,44 @@ def plan_series(
 
     first_frames = next(iter(excitations.values())).frames
     timing = series_timing(scan, first_sampling, first_frames, warnings)
-    stacks = even_stacks(scan, list(samplings), series.is_3d, axes, timing.tr_s)
+    return plans_by_stack(
+        scan,
+        replace(series, lattice=lattice),
+        excitations,
+        (sweeps, phase_axis, partition_axis),
+        timing,
+        suffix=suffix,
+        dwell_us=float(str(first_line["dwell_us"])),  # float32's shortest decimal
+        example=min(example_volume, n_volumes - 1),
+        notes=_timing_notes(timing, first_frames),
+        echo_spacing_s=timing.echo_spacing_s,
+    )
+
+
+def plans_by_stack(
+    scan: Scan,
+    series: SeriesLines,
+    excitations: dict[int, Excitation],
+    encoding: tuple[Sweeps, Axis, Axis],
+    timing: Timing,
+    *,
+    suffix: str,
+    dwell_us: float,
+    example: int,
+    notes: Iterable[Assumption],
+    echo_spacing_s: float | None = None,
+    coverage: Coverage | None = None,
+) -> list[Plan]:
+    """One `Plan` for each even stack among a series' `excitations`, which are by slice counter.
+
+    `encoding` holds the sweeps along the readout, the phase axis and the partition axis. `notes`
+    follow the scan's own assumptions. The other keywords are fields of `Plan`.
+    """
+    sweeps, phase_axis, partition_axis = encoding
+    axes = sweeps.axis, phase_axis, partition_axis
+    stacks = even_stacks(scan, list(excitations), series.is_3d, axes, timing.tr_s)
     te_ms = scan.header.te_ms[series.echo] if series.echo < len(scan.header.te_ms) else 0
+    assumptions = (*scan.assumptions, *notes)
     return [
         Plan(
             suffix=suffix + (f"_group-{number}" if len(stacks) > 1 else ""),
@@ -117,15 +155,16 @@ def plan_series(
             phase_axis=phase_axis,
             partition_axis=partition_axis,
             partitions=series.partitions - partition_axis.centre,
-            lattice=lattice,
-            dwell_us=float(str(first_line["dwell_us"])),  # float32's shortest decimal
+            lattice=series.lattice,
+            dwell_us=dwell_us,
             te_ms=te_ms if te_ms > 0 else None,
             flip_angle=scan.header.flip_angle,
-            example=min(example_volume, n_volumes - 1),
-            assumptions=(*scan.assumptions, *_timing_notes(timing, first_frames)),
-            echo_spacing_s=timing.echo_spacing_s,
+            example=example,
+            assumptions=assumptions,
+            echo_spacing_s=echo_spacing_s,
             tick_s=timing.tick_s,
             volume_ticks=int(np.ptp(scan.lines["ticks"][series.indices[series.volume == 0]])),
+            coverage=coverage,
         )
         for number, (counters, grid) in enumerate(stacks, 1)
     ]

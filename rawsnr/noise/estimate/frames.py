@@ -30,9 +30,10 @@ class Frame:
 def read_frames(scan: Scan, plan: Plan, volumes: np.ndarray) -> list[Frame]:
     """Frames that are spread over a series' slices, partitions and given volumes."""
     frames = []
-    for number, excitation in enumerate(_spread(len(plan.excitations), _shares(scan, plan)[0])):
+    n_slices, n_partitions, n_pairs = _shares(scan, plan)
+    for number, excitation in enumerate(_spread(len(plan.excitations), n_slices)):
         lines = plan.excitations[excitation].frames
-        for cells in _chosen_cells(scan, plan, lines, volumes):
+        for cells in _chosen_cells(scan, plan, lines, volumes, n_partitions, n_pairs):
             if scan.trajectory is not None:
                 frames += _along_trajectory(scan, plan, lines, cells, 2 * number)
                 continue
@@ -84,10 +85,9 @@ def _shares(scan: Scan, plan: Plan) -> tuple[int, int, int]:
 
 
 def _chosen_cells(
-    scan: Scan, plan: Plan, frames: Frames, volumes: np.ndarray
+    scan: Scan, plan: Plan, frames: Frames, volumes: np.ndarray, n_partitions: int, n_pairs: int
 ) -> list[list[tuple[int, int, int]]]:
     """Each is one (volume, average, partition), or two that hold the same lines."""
-    _, n_partitions, n_pairs = _shares(scan, plan)
     partitions = np.linspace(0, len(plan.partitions) - 1, n_partitions).round().astype(int)
     repeats = list(product(volumes.tolist(), range(plan.n_averages)))
     stretches = np.array_split(np.arange(len(repeats)), max(1, min(n_pairs, len(repeats) // 2)))

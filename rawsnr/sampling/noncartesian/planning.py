@@ -15,7 +15,7 @@ from rawsnr.sampling.plan import Excitation, Plan
 from rawsnr.sampling.plan_series import (
     SeriesLines,
     axis_across_slab,
-    even_stacks,
+    plans_by_stack,
     require_one_readout,
     sample_slices,
 )
@@ -80,31 +80,18 @@ def plan_trajectories(
     notes = [_off_resonance(scan.name, sweeps.k.shape[1] * dwell_us / 1000, warnings)]
     coverage = _with_stated_weights(scan.name, coverage, first, warnings)
     timing = series_timing(scan, samplings[first.counter], first.frames, warnings)
-    axes = read_axis, phase_axis, partition_axis
-    stacks = even_stacks(scan, list(samplings), series.is_3d, axes, timing.tr_s)
-    te_ms = scan.header.te_ms[echo] if echo < len(scan.header.te_ms) else 0
-    return [
-        Plan(
-            suffix=suffix + (f"_group-{number}" if len(stacks) > 1 else ""),
-            grid=grid,
-            excitations=[excitations[counter] for counter in counters],
-            sweeps=sweeps,
-            phase_axis=phase_axis,
-            partition_axis=partition_axis,
-            partitions=partitions - partition_axis.centre,
-            lattice=series.lattice,
-            dwell_us=dwell_us,
-            te_ms=te_ms if te_ms > 0 else None,
-            flip_angle=scan.header.flip_angle,
-            example=min(example_volume, n_volumes - 1),
-            assumptions=(*scan.assumptions, *filter(None, [timing.note]), *notes),
-            echo_spacing_s=None,
-            tick_s=timing.tick_s,
-            volume_ticks=int(np.ptp(scan.lines["ticks"][indices[volume == 0]])),
-            coverage=coverage,
-        )
-        for number, (counters, grid) in enumerate(stacks, 1)
-    ]
+    return plans_by_stack(
+        scan,
+        series,
+        excitations,
+        (sweeps, phase_axis, partition_axis),
+        timing,
+        suffix=suffix,
+        dwell_us=dwell_us,
+        example=min(example_volume, n_volumes - 1),
+        notes=[*filter(None, [timing.note]), *notes],
+        coverage=coverage,
+    )
 
 
 def _partitions(scan: Scan, indices: np.ndarray) -> np.ndarray:
