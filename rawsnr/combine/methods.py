@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from rawsnr.combine import weights as fitted
-from rawsnr.combine.adaptive import adaptive_weights, aligned_noise_power
 from rawsnr.combine.combiner import Combiner
 from rawsnr.combine.stored import Weights, load_weights
 from rawsnr.combine.tsnr_optimal import tsnr_optimal_weights
+from rawsnr.combine.walsh import SMALL_PATCH, WIDE_PATCH, aligned_noise_power
 from rawsnr.errors import RawSnrError, require
 from rawsnr.grid import Grid
 from rawsnr.io.detect import PathLike
@@ -25,6 +25,8 @@ from rawsnr.warning import WarningKind, WarningLog
 
 Combine = PathLike | np.ndarray | Weights | Callable[[SliceStatistics], np.ndarray]
 Make = Callable[[SliceData, np.ndarray], Combiner]  # from a slice, and the voxels worth fitting
+
+_PATCH_BELOW_VOLUMES = 8  # the mean of fewer is too noisy to give a voxel its own weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,13 +86,17 @@ def _whitened_rss(data: SliceData, voxels: np.ndarray) -> Combiner:
 
 
 def _optimal(data: SliceData, voxels: np.ndarray) -> Combiner:
-    weights, n_images = fitted.optimal_weights(data)
-    return Combiner("complex", weights.astype(np.complex64), n_images)
+    n_volumes = data.design.n_volumes
+    if n_volumes >= _PATCH_BELOW_VOLUMES:
+        return Combiner("complex", fitted.optimal_weights(data).astype(np.complex64), n_volumes)
+    weights = fitted.patch_weights(data, SMALL_PATCH).astype(np.complex64)
+    return Combiner("complex", weights, aligned_noise=partial(aligned_noise_power, SMALL_PATCH))
 
 
 def _adaptive(data: SliceData, voxels: np.ndarray) -> Combiner:
-    weights = adaptive_weights(data).astype(np.complex64)
-    return Combiner("complex", weights, aligned_noise=aligned_noise_power)
+    weights = fitted.with_smooth_phase(fitted.patch_weights(data, WIDE_PATCH), data)
+    aligned_noise = partial(aligned_noise_power, WIDE_PATCH)
+    return Combiner("complex", weights.astype(np.complex64), aligned_noise=aligned_noise)
 
 
 def _for_phase(data: SliceData, voxels: np.ndarray) -> Combiner:

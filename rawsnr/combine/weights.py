@@ -1,15 +1,12 @@
 """Weights from a slice's statistics, as (voxel, channel)."""
 
-from collections.abc import Callable
-
 import numpy as np
 
+from rawsnr.combine.walsh import SMALL_PATCH, Patch, dominant_directions, whitened_signal
 from rawsnr.noise.image import voxel_chunks
 from rawsnr.stats.covariance import CovarianceSum
 from rawsnr.stats.slice_statistics import SliceData
 
-WALSH_BELOW_VOLUMES = 8
-WALSH_VOXELS = 9
 _BIRDCAGE_REACH = _PHASE_BLURS = 2
 
 
@@ -31,19 +28,29 @@ def unit_gain(weights: np.ndarray, signal: np.ndarray) -> np.ndarray:
     return weights * (np.linalg.norm(signal, axis=1) / np.where(gain == 0, np.inf, gain))[:, None]
 
 
-def optimal_weights(data: SliceData) -> tuple[np.ndarray, float]:
-    """Ψ₀⁻¹S, and the number of images whose mean gave S."""
-    signal, n_volumes = data.signal, data.design.n_volumes
-    if n_volumes < WALSH_BELOW_VOLUMES:
-        signal, n_volumes = _walsh(data, data.noise.solve), n_volumes * WALSH_VOXELS
-    return unit_gain(data.noise.solve(signal), signal), n_volumes
+def optimal_weights(data: SliceData) -> np.ndarray:
+    """Ψ₀⁻¹S, with each voxel's own S."""
+    return unit_gain(data.noise.solve(data.signal), data.signal)
+
+
+def patch_weights(data: SliceData, patch: Patch) -> np.ndarray:
+    """Ψ₀⁻¹S, with the dominant direction of the patch around each voxel for S."""
+    return _from_whitened(dominant_directions(whitened_signal(data), patch), data.noise.whitener)
 
 
 def phase_weights(data: SliceData) -> np.ndarray:
     """Smooth optimal weights that have the phase of the blurred signal."""
-    solve = data.noise.solve if data.source.noise and data.source.n_channels > 1 else np.asarray
-    direction = _walsh(data, solve)
-    return with_smooth_phase(unit_gain(solve(direction), direction), data)
+    source = data.source
+    whitens = source.noise and source.n_channels > 1
+    whitener = data.noise.whitener if whitens else np.eye(source.n_channels)
+    image = (data.signal @ whitener.T).reshape(*source.shape, -1)
+    weights = _from_whitened(dominant_directions(image, SMALL_PATCH), whitener)
+    return with_smooth_phase(weights, data)
+
+
+def _from_whitened(directions: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+    """Weights of unit gain for (voxel, channel) directions of the whitened signal."""
+    return unit_gain(directions @ whitener.conj(), directions @ np.linalg.pinv(whitener).T)
 
 
 def with_smooth_phase(weights: np.ndarray, data: SliceData) -> np.ndarray:
@@ -62,17 +69,6 @@ def neighbourhood(values: np.ndarray) -> list[np.ndarray]:
     """(read, phase, ...) values shifted to each of the 3×3 neighbours; zero beyond the edge."""
     padded = np.pad(values, [(1, 1), (1, 1)] + [(0, 0)] * (values.ndim - 2))
     return [padded[i : i + len(values), j : j + values.shape[1]] for i, j in np.ndindex(3, 3)]
-
-
-def _walsh(data: SliceData, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The dominant direction of each 3×3 neighbourhood, by power iteration (Walsh 2000)."""
-    signal = data.signal.reshape(*data.source.shape, -1)
-    neighbours, direction = neighbourhood(signal), signal
-    for _ in range(4):
-        weights = solve(direction)
-        direction = np.sum([np.vecdot(n, weights)[..., None] * n for n in neighbours], axis=0)
-        direction /= np.linalg.norm(direction, axis=-1, keepdims=True).clip(1e-300)
-    return direction.reshape(data.signal.shape)
 
 
 def starc_weights(data: SliceData, voxels: np.ndarray) -> np.ndarray:

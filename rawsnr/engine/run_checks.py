@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from rawsnr.combine.weights import WALSH_BELOW_VOLUMES
 from rawsnr.engine.run_maps import Analysis
 from rawsnr.engine.unfolding_checks import check_unfolding
 from rawsnr.stats.magnitude import visible_motion_mm
@@ -10,7 +9,6 @@ from rawsnr.study.study import Study
 from rawsnr.warning import WarningKind
 
 _LEAST_SD_RATIO = 0.9
-_FILTERED_REACH = 3.0  # with a Hann filter, SNR₀ is 15% high at twice √channels
 
 
 def check_analysis(study: Study, analysis: Analysis) -> None:
@@ -34,8 +32,6 @@ def check_analysis(study: Study, analysis: Analysis) -> None:
             )
     if study.is_raw:
         check_unfolding(study, analysis, in_object)
-    if study.method.name == "optimal" and "sd" in raw:
-        _check_smooth_weights(study, analysis, in_object)
     if study.method.fits_time_series:
         warnings.add(
             WarningKind.FITTED_WEIGHTS,
@@ -47,25 +43,6 @@ def check_analysis(study: Study, analysis: Analysis) -> None:
             WarningKind.NOISE_SCALE,
             f"{run.name}: {problem}. Check that the noise is from the same coil and gain, and its "
             "dwell time (--noise-dwell).",
-        )
-
-
-def _check_smooth_weights(study: Study, analysis: Analysis, in_object: np.ndarray) -> None:
-    """Warn where `optimal` weights from a short run's 3×3 patches follow the noise in them.
-
-    Noise alone then reads as an SNR₀ of nearly √channels, and more if neighbours share it.
-    """
-    run = analysis.run
-    if run.design.n_volumes >= WALSH_BELOW_VOLUMES or not in_object.any():
-        return
-    reach = _FILTERED_REACH if study.options.filter else 1.0
-    limit = reach * np.sqrt((run.series.n_channels - 1) / run.design.n_volumes)
-    if (snr0 := np.median(np.nan_to_num(analysis.snr0[in_object]))) < limit:
-        study.warnings.add(
-            WarningKind.NOISE_SCALE,
-            f"{run.name}: SNR₀ is only about {snr0:.0f}, where optimal weights from so few volumes "
-            "follow their own noise and overstate it. `rawsnr snr --combine adaptive` allows for "
-            "that.",
         )
 
 

@@ -261,10 +261,3 @@ def test_a_calibration_scans_noise_lines_leave_an_estimated_run_alone(simulate):
         rawsnr.measure_snr(runs[0], unfold="sense", calibration=path).maps["snr0"] for path in runs
     )
     assert np.nanmedian(calibrated[alone > 0] / alone[alone > 0]) == approx(1, abs=0.02)
-
-
-def test_optimal_weights_that_follow_their_noise_are_named(simulate):
-    for snr, is_named in ((1, True), (50, False)):
-        path = simulate(channels=32, sequence="cartesian", snr=snr).path
-        warnings = " ".join(rawsnr.measure_snr(path, combine="optimal").warnings)
-        assert ("follow their own noise" in warnings) == is_named

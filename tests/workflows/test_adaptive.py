@@ -1,4 +1,4 @@
-"""Walsh's adaptive combine, and its SNR₀."""
+"""Walsh's weights, for `adaptive` and for short runs with `optimal`, and their SNR₀."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,8 @@ from pytest import approx
 from scipy import linalg, ndimage
 
 import rawsnr
+from rawsnr.combine.walsh import SMALL_PATCH
+from rawsnr.combine.weights import patch_weights
 from rawsnr.workflows import slice_statistics
 from tests.support import rms
 
@@ -62,3 +64,36 @@ def test_adaptive_is_nearly_optimal_and_its_snr0_is_its_tsnr(simulate, figure):
     assert figure("over optimal", kept) == approx(1, abs=0.015)
     magnitude = np.linalg.norm(run.signal, axis=-1)
     assert np.median(maps["mean"][inside] / magnitude[inside]) == approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("settings", "options"),
+    [
+        ({"snr": 50}, {}),
+        ({"snr": 2.5}, {}),
+        ({"snr": 2, "volumes": 4, "channels": 8}, {}),
+        ({"snr": 3, "partial_fourier": 0.75}, {}),
+        ({"snr": 2}, {"filter": "hann"}),
+        ({"snr": 5, "channels": 8, "acceleration": 2, "reference_gain": 50}, {}),
+    ],
+)
+def test_a_short_runs_optimal_snr0_is_that_of_its_weights(simulate, figure, settings, options):
+    settings = ARRAY | {"channels": 32} | settings
+    run = simulate(**settings)
+    inside = run.maps["labels"][..., 0] > 0
+    (noisy,) = slice_statistics(run.path, **options)
+    weights = patch_weights(noisy._data, SMALL_PATCH)
+    twin = simulate(**settings | {"snr": 1000 * settings["snr"]})
+    (clean,) = slice_statistics(twin.path, **options)
+    scale = np.sqrt(noisy.raw_covariance.trace() / clean.raw_covariance.trace()).real / 1000
+    weights = weights.reshape(noisy.signal.shape)
+    truth = rawsnr.stats.snr0(scale * clean.signal, weights, noisy.thermal_covariance)
+    result = rawsnr.measure_snr(run.path, combine="optimal", **options)
+    snr0 = result.maps["snr0"][..., 0]
+    # 1000 voxels at an SNR of 3 give the ratio to 1.2%; the filter leaves a quarter as many.
+    tolerance = 0.05 if options else 0.1 / settings["snr"]
+    assert figure("ratio", rms(snr0[inside]) / rms(truth[inside])) == approx(1, abs=tolerance)
+    if settings["snr"] < 10:
+        # Unbiased squares, cut at zero, leave 0.46 in air; the image itself shows 2 to 7.
+        air = ~ndimage.binary_dilation(inside, iterations=4)
+        assert figure("air", snr0[air].mean()) < (0.9 if options else 0.6)
