@@ -1,6 +1,9 @@
 """Statistics of one slice of a combined series, raw or NIfTI."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +12,9 @@ from rawsnr.stats.temporal import TemporalMoments
 
 _HEAD_RADIUS_MM = 50.0
 _VISIBLE_MM = 0.3
+_MOST_FROM_GAINS = 0.6  # the share of an apparent motion that gains may explain
+_OUT_OF_ROUND = 0.2  # of a head: the share of its radius
+_SD_PER_MAD = 1.4826
 _SAMPLED_VALUES = 2**14  # per slice
 
 
@@ -88,18 +94,94 @@ def rough_shifts_mm(traces: list[MotionTrace], voxel_mm: np.ndarray) -> np.ndarr
 def visible_motion_mm(
     traces: list[MotionTrace], voxel_mm: np.ndarray, typical_variance: float
 ) -> float | None:
-    """A rough range of motion, if it is both larger than noise explains and worth a warning."""
-    if not (traces := _finite(traces)):
+    """A rough range of motion, if it is worth a warning and neither noise nor gains explain it.
+
+    A gain that differs from place to place moves the image's brightness too. But it changes all
+    bright voxels to do so, while motion changes mainly those at edges.
+    """
+    traces = _finite(traces)
+    if not any(trace.samples.any() for trace in traces):
         return None
+    least_error = 10 * np.sqrt(typical_variance)
+    visible_mm = [
+        float(np.ptp(course.mm))
+        for course in (*_in_plane(traces, voxel_mm), *_through_plane(traces, voxel_mm[2]))
+        if np.ptp(course.mm) > max(_VISIBLE_MM, least_error * course.mm_per_noise)
+        and course.share_of_gains() < _MOST_FROM_GAINS
+    ]
+    return max(visible_mm, default=None)
+
+
+class _Course(NamedTuple):
+    """The apparent motion along or about one axis, and what else can give it."""
+
+    mm: np.ndarray  # (volume,)
+    mm_per_noise: float  # its SD, for voxel noise of unit SD
+    share_of_gains: Callable[[], float]  # how much of it changes of gain can explain
+
+
+def _in_plane(traces: list[MotionTrace], voxel_mm: np.ndarray) -> Iterator[_Course]:
+    """The two shifts and the turn."""
     fits, inverse = _fit_templates(traces)
-    to_mm = np.array([voxel_mm[0], voxel_mm[1], _HEAD_RADIUS_MM])
-    ranges = np.ptp(fits[:, 1:], axis=0) * to_mm
-    errors = np.sqrt(inverse.diagonal()[1:].clip(0) * typical_variance) * to_mm
+    powers = np.array([trace.gram[1, 1] for trace in traces])
+    area = sum(trace.projections[0, 0] ** 2 for trace in traces) / powers.sum()
+    # A gain g projects on an image's gradient as Σ g I ∇I = −½ Σ I² ∇g. With unit SD over a disc,
+    # its slope is 2 / radius. It turns an object only as far as that differs from a disc.
+    slopes = 2 / np.sqrt(area / np.pi), 2 / np.sqrt(area / np.pi), 2 * _OUT_OF_ROUND
+
+    def share_of_gains(course_mm: np.ndarray, mm_per_gain_sd: float) -> float:
+        _, spreads = _gains_along(traces, course_mm)
+        return float(np.sqrt(max(np.average(spreads, weights=powers), 0))) * mm_per_gain_sd
+
+    for axis, to_mm in enumerate((voxel_mm[0], voxel_mm[1], _HEAD_RADIUS_MM)):
+        course_mm, variance = fits[:, axis + 1] * to_mm, max(inverse[axis + 1, axis + 1], 0)
+        mm_per_gain_sd = powers.sum() * slopes[axis] / 2 * variance * to_mm
+        share = partial(share_of_gains, course_mm, mm_per_gain_sd)
+        yield _Course(course_mm, np.sqrt(variance) * to_mm, share)
+
+
+def _through_plane(traces: list[MotionTrace], slice_mm: float) -> Iterator[_Course]:
+    """The shift of the centroid across the slices, if there are enough of them."""
     sums = np.array([trace.projections[:, 0] for trace in traces])
-    if len(traces) > 2 and sums.sum(axis=0).min() > 0:
-        depth = voxel_mm[2] * (np.arange(len(traces)) - (len(traces) - 1) / 2)
-        ranges = np.append(ranges, np.ptp(depth @ sums / sums.sum(axis=0)))
-        noise = np.sqrt(typical_variance * traces[0].gram[0, 0] * np.sum(depth**2))
-        errors = np.append(errors, noise / sums.sum(axis=0).mean())
-    visible = (ranges > _VISIBLE_MM) & (ranges > 10 * errors)
-    return float(ranges[visible].max()) if visible.any() else None
+    totals = sums.sum(axis=0)
+    if len(traces) <= 2 or totals.min() <= 0:
+        return
+    depth = slice_mm * (np.arange(len(traces)) - (len(traces) - 1) / 2)
+    centroid = depth @ sums / totals
+
+    def share_of_gains() -> float:
+        profile, gains = (sums / totals).mean(axis=1), _gains_along(traces, centroid)[0]
+        # Slices that graze the object are all edge, so the bulk of it must show the gain.
+        median = partial(np.quantile, q=0.5, weights=profile.clip(0), method="inverted_cdf")
+        gain_sd = _SD_PER_MAD * median(np.abs(gains - median(gains)))
+        depth_sd = np.sqrt(profile.clip(0) @ (depth - centroid.mean()) ** 2)
+        # That passes over the gain of a few slices, which does not shift the profile as a whole.
+        change, slope = sums / totals @ (centroid - centroid.mean()), np.gradient(profile)
+        shifted = (change @ slope) ** 2 / ((change @ change) * (slope @ slope) or np.inf)
+        return float(max(gain_sd * depth_sd, 1 - shifted))
+
+    noise = np.sqrt(traces[0].gram[0, 0] * np.sum(depth**2)) / totals.mean()
+    yield _Course(centroid, noise, share_of_gains)
+
+
+def _gains_along(traces: list[MotionTrace], course_mm: np.ndarray) -> np.ndarray:
+    """(2, slice): the gain that goes with each mm of a (volume,) course, and its variance in space.
+
+    Both are medians over a slice's bright voxels, which pass over the edges. The variance is
+    without the part that noise adds.
+    """
+    course = course_mm - course_mm.mean()
+    levels = np.sum([trace.projections[:, 1] for trace in traces], axis=0)
+    levels = levels / levels.mean()  # the gain that all voxels share
+    by_slice = np.zeros((2, len(traces)))
+    for index, trace in enumerate(traces):
+        means = trace.samples.mean(axis=0)
+        if not (means > 0).any():
+            continue
+        changes = trace.samples[:, means > 0] / means[means > 0] - levels[:, None]
+        gains = course @ changes / (course @ course)
+        residual_power = np.median(np.sum((changes - np.outer(course, gains)) ** 2, axis=0))
+        error_variance = residual_power / max(len(course) - 2, 1) / (course @ course)
+        spread = _SD_PER_MAD * np.median(np.abs(gains - np.median(gains)))
+        by_slice[:, index] = np.median(gains), spread**2 - error_variance
+    return by_slice
