@@ -83,6 +83,9 @@ def test_magnitude_bias_is_removed_at_an_snr_of_10(simulate, figure, combine, vo
     inside = run.maps["labels"] > 0
     maps = rawsnr.measure_snr(run.path, combine=combine).maps
     truth = true_snr0(run, true_weights(run)[combine][0] + 1e-30)
+    if combine == "optimal" and volumes == 1:
+        # Weights from 9 noisy voxels stray into the other 31 directions, and lose that signal.
+        truth = truth / np.sqrt(1 + 31 / 9 / (truth**2 / 2).clip(1))
     assert figure("ratio", np.median(maps["snr0"][inside] / truth[inside])) == approx(1, abs=0.02)
 
 
