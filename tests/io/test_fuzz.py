@@ -1,8 +1,10 @@
-from tests.fuzz import TURNING_FROM, fuzz
+from tests.fuzz import SOUND, fuzz, in_turn
+from tests.fuzz_originals import ORIGINALS
 
-HARD = 79, 2589, 3697  # a cut shape, a signalling NaN, and the largest slice counter
+# A cut shape, a signalling NaN, and the largest slice counter.
+HARD = [("seq-epi", 79), ("stream", 2589), ("twix-vb", 3697)]
 
 
 def test_mutated_files_give_results_or_clear_errors():
-    turning = range(TURNING_FROM, TURNING_FROM + 12)
-    assert set(fuzz([*range(32), *HARD, *turning]).values()) == {"result", "error"}
+    outcomes = dict(fuzz([*in_turn(range(3 * len(ORIGINALS))), *HARD]))
+    assert set(outcomes.values()) == set(SOUND)
