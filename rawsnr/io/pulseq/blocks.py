@@ -61,6 +61,9 @@ def _read(before: bytes, listing: bytes, after: bytes) -> Blocks:
     if max(sizes, default=0) > _MOST_SHAPE_SAMPLES:
         raise ValueError("a shape is too long")
     table = np.loadtxt(io.BytesIO(listing), np.int64, ndmin=2)[:, 1:]
+    if table.min() < 0:  # pypulseq would take such an event for none
+        block = np.argmin(table.min(axis=1)) + 1
+        raise ValueError(f"block {block} has a negative duration or event number")
     list_ids = table[:, 6:].sum(axis=1)  # format 1.2 has no such column
     after, extensions = split_extensions(after + b"\n", list_ids)
     table[:, 6:] = 0

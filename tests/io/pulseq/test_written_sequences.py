@@ -100,6 +100,19 @@ def test_a_sequence_that_stops_within_its_shapes_is_an_error(tmp_path, refusal):
     assert "cannot read this sequence" in refusal("recon", scan, "--seq", sequence)
 
 
+def test_a_negative_number_in_a_block_is_an_error(tmp_path, refusal):
+    scan = written.scan(written.gradient_echo(range(-12, 12)), tmp_path).path
+    scan.write_bytes(scan.read_bytes().replace(b"tSequenceVariant", b"tSequenceUnknown"))
+    sequence = scan.with_name("any name.seq")
+    head, rest = sequence.read_text().split("[BLOCKS]\n")
+    first, rest = rest.split("\n", 1)
+    for column in range(1, 8):
+        cells = first.split()
+        cells[column] = "-1"
+        sequence.write_text(f"{head}[BLOCKS]\n{' '.join(cells)}\n{rest}")
+        assert "block 1 has a negative" in refusal("recon", scan, "--seq", sequence)
+
+
 def test_other_scans_do_not_import_pypulseq(simulate):
     code = "import sys, rawsnr; rawsnr.open_scan(sys.argv[1]); sys.exit('pypulseq' in sys.modules)"
     subprocess.run([sys.executable, "-c", code, simulate().path], check=True)
