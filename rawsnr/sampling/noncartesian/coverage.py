@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rawsnr.errors import require
 from rawsnr.sampling.noncartesian.density import (
+    narrowest_extent,
     scaled_like,
     spoke_areas,
     voronoi_areas,
@@ -46,6 +48,7 @@ class Samples(NamedTuple):
 class Coverage:
     """How the readouts of a series cover k-space. It is picklable, with what it remembers."""
 
+    name: str  # of the scan, for messages
     trajectory: Trajectory
     window: slice  # the samples of a line that are not discarded
     aspect: float  # the field of view along read over that along phase
@@ -68,6 +71,12 @@ class Coverage:
     def samples(self, lines: np.ndarray) -> Samples:
         """The true positions and the weights of the samples in `lines`, which form one frame."""
         k = self.nominal(lines)
+        # The plan judges the first frame only. Under one cycle, a frame resolves nothing that way.
+        require(
+            narrowest_extent(k) >= 1,
+            f"{self.name}: the trajectory of the image that starts at readout {np.min(lines)} lies "
+            "on a line or in a point, which gives no image. Check kx and ky of its readouts.",
+        )
         spokes, offsets, phases = as_spokes(k), np.zeros(1), None
         if spokes is not None and self.delay is not None:
             k = k + self.delay.shifts(spokes.directions).astype(np.complex64)[:, None]

@@ -108,6 +108,13 @@ def scaled_like(stated: np.ndarray, areas: np.ndarray, k: np.ndarray) -> np.ndar
     return np.asarray(stated * (by_ring[1].sum() / by_ring[0].sum()), np.float32)
 
 
+def narrowest_extent(k: np.ndarray) -> float:
+    """How far the samples extend across their main direction. On a line, that is 0."""
+    centred = k.ravel() - k.mean()
+    main_angle = float(np.angle(np.dot(centred, centred))) / 2
+    return float(np.ptp(centred.imag * np.cos(main_angle) - centred.real * np.sin(main_angle)))
+
+
 def edge_spacing(k: np.ndarray) -> float:
     """The mean distance between neighbouring readouts at the edge of k-space. Nyquist's is 1."""
     radii = np.abs(k)

@@ -132,7 +132,7 @@ def _coverage(scan: Scan, excitation: Excitation, window: slice) -> tuple[Covera
     header, frames = scan.header, excitation.frames
     fov_read, fov_phase = header.fov_mm[:2]
     aspect = fov_read / fov_phase if fov_read and fov_phase else 1.0
-    coverage = Coverage(scan.trajectory, window, aspect)
+    coverage = Coverage(scan.name, scan.trajectory, window, aspect)
     k = coverage.nominal(frames.lines_of(0, 0))
     reach = float(np.abs(k).max())
     require(

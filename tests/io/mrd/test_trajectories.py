@@ -106,3 +106,11 @@ def test_kz_numbers_the_partitions_of_a_stack(simulate):
 def test_what_cannot_be_gridded_is_refused_with_its_cause(path, refusal, change, cause):
     rewrite(path, change)
     assert cause in refusal("recon", path)
+
+
+@pytest.mark.parametrize(
+    "flatten", [[[1e-30, 0], [0, 1]], [[0.3, 0.4], [0.3, 0.4]], np.eye(2) / 1e6]
+)
+def test_a_later_volume_that_covers_no_area_is_refused(path, refusal, flatten):
+    rewrite(path, lambda k, head: k @ flatten if head["idx"]["repetition"] else k)
+    assert "lies on a line or in a point" in refusal("recon", path)
