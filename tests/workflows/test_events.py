@@ -111,6 +111,7 @@ def test_unfit_events_and_test_runs_are_refused(simulate, refusal, tmp_path):
         ("20000\t20000\tgo", (), "in seconds"),
         ("-50\t500\tgo", (), "is constant"),
         ("20\t-1\tgo", (), "line 2: the duration is negative"),
+        ("20\t20\tgo\n1e308\t1e308\tgo", (), "line 3: 1e+308 s is too large"),
     ]:
         path.write_text(HEADER + rows)
         assert cause in refusal("weights", run, "--events", path, *options)

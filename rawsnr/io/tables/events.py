@@ -14,6 +14,7 @@ from rawsnr.warning import WarningKind, WarningLog
 
 _MISSING = {"n/a", "na", "nan", "none", ""}
 _REQUIRED = {"onset", "duration"}
+_LONGEST_S = 2.0**53  # beyond this, floats skip whole seconds, and sums of times can overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,12 @@ def read_events(source: PathLike | Mapping[str, Any], warnings: WarningLog) -> E
         durations.min() >= 0,
         f"{table.path}, line {table.rows[durations.argmin()][0]}: the duration is negative. "
         "Give it in seconds, or 0 for an impulse.",
+    )
+    sizes = np.maximum(np.abs(onsets), durations)
+    require(
+        sizes.max() <= _LONGEST_S,
+        f"{table.path}, line {table.rows[sizes.argmax()][0]}: {sizes.max():g} s is too large for "
+        "an onset or a duration. Correct or remove that row.",
     )
     if "modulation" in table.names:
         warnings.add(
