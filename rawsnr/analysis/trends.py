@@ -10,7 +10,7 @@ from rawsnr.io.results.summaries import number_at
 from rawsnr.study.setup import coil_of, differences, is_same, protocol_of
 
 LEAST_SCANS = 5
-_OUTLIER_Z = 3.5
+_OUTLIER_Z = 3.5  # robust SDs; wide, so that chance seldom marks one of many figures and scans
 _LEAST_CHANGE = 0.05
 # A phantom that is put back by hand changes the elements next to it by about a tenth.
 _LEAST_ELEMENT_CHANGE = 0.15

@@ -24,7 +24,7 @@ _TIMED_LINES = 2**14
 _TR_MATCH = 0.02  # close enough to show which interval the header's TR means, and in which unit
 _SPACING_ROUNDING = 1.01  # headers give echo spacings to 10 µs
 _CLOCK_ERROR = 2e-4
-_LEAST_UNEVENNESS_S = 0.01
+_LEAST_UNEVENNESS_S = 0.01  # a smaller error in a volume's time does not matter to its analysis
 _DAY_S = 86400
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from rawsnr.stats.design import Design
 from rawsnr.stats.slice_statistics import SliceData
 
-_UNSTABLE_RATIO = 3.0
+_UNSTABLE_RATIO = 3.0  # times the usual SD; a sound channel does not reach that by chance
 _NEGLIGIBLE = 2e-4
 
 

@@ -17,6 +17,7 @@ _SUPPLIED_BY = {
 # The fields that describe a time series, and not its reference or its no-RF volumes.
 UNEVEN_TIMING = "VolumeTiming", "FrameAcquisitionDuration", "AcquisitionDuration"
 _NOMINAL_FIELDS_T = np.array([0.55, 1.0, 1.5, 3.0, 4.0, 4.7, 5.0, 7.0, 9.4, 10.5, 11.7])
+_FIELD_MATCH = 0.05  # a magnet that is sold as 3 T may have 2.89 T, which is 4% less
 
 
 def sidecar(run: Run, volumes: np.ndarray | None, warnings: WarningLog) -> dict[str, Any]:
@@ -76,7 +77,7 @@ def _nominal_field(field_t: float | None) -> float | None:
     if not field_t or field_t < 0:
         return None
     nearest = float(_NOMINAL_FIELDS_T[np.abs(_NOMINAL_FIELDS_T - field_t).argmin()])
-    return nearest if abs(field_t / nearest - 1) < 0.05 else field_t
+    return nearest if abs(field_t / nearest - 1) < _FIELD_MATCH else field_t
 
 
 def _require_field_map(run: Run, fields: dict[str, Any]) -> None:

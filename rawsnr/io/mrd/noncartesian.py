@@ -27,7 +27,9 @@ from rawsnr.scan.noncartesian import (
 from rawsnr.warning import WarningKind, WarningRecord
 
 _VALUES_AT_ONCE = 2**20
-_SURE_REACH = 0.15  # how far k-space may end from the matrix's edge without a warning
+# How far k-space may end from the matrix's edge without a warning. Further off, the unit may be
+# the wrong one, which would scale the object.
+_SURE_REACH = 0.15
 _WIDEST_STEP = 2.5  # cycles per field of view between samples; above 1 the image already folds
 _REWRITE = (
     "Write k of every sample into each acquisition's `traj`, as kx, ky and perhaps kz or a density "
