@@ -19,6 +19,7 @@ LAYERS = [
     "option",
     "grid",
     "runtime",
+    "matrix_field",
     "scan",
     "io",
     "sampling",

@@ -1,5 +1,7 @@
 """Each element's SNR₀, and the centre and periphery of the object."""
 
+from math import prod
+
 import numpy as np
 from scipy import ndimage
 
@@ -19,7 +21,7 @@ def element_snr0_of_slice(data: SliceData, thermal: Thermal | None) -> tuple[Map
     noise, signal = data.noise, data.signal
     variance = noise.gain[:, None] * noise.covariance.diagonal().real
     if noise.unfolding is not None:
-        for voxels in voxel_chunks(len(signal), noise.unfolding[0].size):
+        for voxels in voxel_chunks(len(signal), prod(noise.unfolding.shape[1:])):
             variance[voxels] = noise.matrices(voxels).diagonal(axis1=1, axis2=2).real
     power = (np.abs(signal) ** 2 - variance / data.design.n_volumes).clip(0)
     return {}, np.sqrt(2 * power / np.where(variance > 0, variance, np.inf)).astype(np.float32)

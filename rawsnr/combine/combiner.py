@@ -5,12 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rawsnr.combine.kernels import (
-    power_and_variance,
-    root_sum_of_squares,
-    sum_of_magnitudes,
-    weighted_magnitude,
-)
+from rawsnr.combine.kernels import root_sum_of_squares, sum_of_magnitudes, weighted_magnitude
 from rawsnr.combine.stray_noise import without_stray_noise
 from rawsnr.combine.weights import unit_gain
 from rawsnr.runtime.cached import cached_property
@@ -29,6 +24,7 @@ class Thermal:
     floor_variance: np.ndarray  # of M² without signal
     whitening_bias: float = 1.0  # by which `sd` was raised, for weights from few noise samples
     other_weights: np.ndarray | None = None  # if it would use others in a fully sampled scan
+    rows: np.ndarray | None = None  # (voxel, value): wᴴW, if there is an unfolding W
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -82,7 +78,10 @@ class Combiner:
         if self.kind == "rss" and is_plain:
             return self._thermal_of_plain_rss(data)
         weights = self.linear_weights(data.signal)
-        variance = noise.variance(weights)
+        rows = None if noise.unfolding is None else noise.unfolding.combined(weights)
+        variance = (
+            noise.variance(weights) if rows is None else noise.gain * noise.variance_of_rows(rows)
+        )
         floor, floor_variance = variance, variance**2
         without_folding = weights
         if self.adjusts_optimal and noise.unfolding is not None:
@@ -114,11 +113,12 @@ class Combiner:
             variance, floor = variance * bias**2, floor * floor_bias
             floor_variance = floor_variance * floor_bias * bias**2
         sd = np.sqrt(variance.clip(0) / 2)
-        return Thermal(lambda: weights, sd, floor, floor_variance, bias, without_folding)
+        return Thermal(lambda: weights, sd, floor, floor_variance, bias, without_folding, rows)
 
     def _thermal_of_plain_rss(self, data: SliceData) -> Thermal:
         """The same for rss where all voxels share Ψ₀, which needs no array of weights."""
-        power, variance = power_and_variance(data.single_precision_signal, data.noise.covariance)
+        form, power = data.noise.form.with_power(data.single_precision_signal)
+        variance = form / _nonzero(power)
         moments = data.noise.power_moments()
         variance = without_stray_noise(
             data.noise.gain * variance, power, moments, data.design.n_volumes, data.source.shape

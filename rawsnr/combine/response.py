@@ -119,4 +119,4 @@ def _own_signal(source: Slice, signal: np.ndarray) -> np.ndarray:
     n_rows = np.array([len(rows) for rows in source.acquired_rows])  # of each polarity
     shares = source.unfolder.place.turns.conj().T * n_rows / (n_rows.sum() * source.acceleration)
     folded = shares[:, None, :, None].astype(np.complex64) * signal.reshape(*source.shape, 1, -1)
-    return np.asarray((unfolding.matrices @ folded.reshape(len(signal), -1, 1))[..., 0])
+    return unfolding.matrices.times(folded.reshape(1, len(signal), -1))[0].astype(folded.dtype)

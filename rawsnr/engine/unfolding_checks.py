@@ -70,8 +70,8 @@ def _sampled_leakage(series: Series, volume: int, workers: Workers) -> float:
         signal = next(source.volumes([volume])).copy()
         unfolding = next(step for step in source.steps if isinstance(step, Unfolding))
         level = np.linalg.norm(signal, axis=1)
-        direction = signal.conj() / level[:, None].clip(1e-30)
-        rows = (direction[:, None] @ unfolding.matrices)[:, 0]
+        direction = signal / level[:, None].clip(1e-30)
+        rows = unfolding.matrices.combined(direction)
         assert source.unfolder is not None
         bands.append(Band(source.unfolder.place, signal, rows, level))
     masks = in_object([band.level for band in bands])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rawsnr.combine.combiner import Combiner, Thermal
-from rawsnr.combine.kernels import weighted_magnitude
+from rawsnr.combine.kernels import root_sum_of_squares, weighted_magnitude
 from rawsnr.combine.methods import Make
 from rawsnr.engine.held import HeldImages
 from rawsnr.recon.slices import Slice, stream_unit
@@ -88,7 +88,7 @@ class _Accumulator:
 
         def mean_image() -> np.ndarray:
             """The (voxel, channel) mean over time. Steps are linear, so they act on it once."""
-            return opened.through_steps(held.mean[None].astype(np.complex64))[0].astype(complex)
+            return opened.through_steps(held.mean[None, None])[0].astype(complex)
 
         self.streamed = opened = replace(opened, images=held)
         mean = None if opened.lattice_moves else mean_image
@@ -98,14 +98,20 @@ class _Accumulator:
         self._extra = self._combiner.values if wanted.phase else None
         self._design_row_of_volume = {volume: row for row, volume in enumerate(task.design.volumes)}
         self._n_added = 0
+        self._streamed_combiner = self._combiner  # for the images as `streamed` gives them
         self._noise = _NoiseResults({}, None, None)
         self._add_channel_image: Callable[[np.ndarray], object] | None = None
         last_step = opened.steps[-1] if opened.steps else None
         needs_channels = wanted.channel_images or wanted.inspect is not None
-        is_linear = self._combiner.kind == "complex"
-        if isinstance(last_step, Unfolding) and is_linear and not needs_channels:
-            self._combine_while_unfolding(last_step, data)
-        elif wanted.inspect or (wanted.thermal and opened.noise is not None):
+        unfolding = last_step if isinstance(last_step, Unfolding) and not needs_channels else None
+        needs_signal = wanted.thermal and opened.noise is not None
+        if unfolding and self._combiner.kind == "complex":
+            self._combine_while_unfolding(unfolding, data)
+        elif unfolding and self._combiner.kind == "rss" and mean and not wanted.covariance:
+            self._stream_combined(replace(opened, combine=root_sum_of_squares))
+            if needs_signal:
+                held.take_mean_in_passing()
+        elif wanted.inspect or needs_signal:
             # With no step, and no image after it, nothing overwrites the source's own image.
             is_only_image = len(task.stored) == 1 and not (opened.steps or wanted.inspect)
             keeps = is_only_image and self._combiner.kind == "rss" and not wanted.covariance
@@ -118,19 +124,25 @@ class _Accumulator:
 
         The noise needs the whole matrices, so it is worked out first.
         """
-        weights = self._combiner.values
-        assert weights is not None
-        self._noise = _noise_results(self.task, self.streamed, data, self._combiner, None)
+        self._noise = _noise_results(self.task, data, self._combiner, None)
         self._data = None
-        steps = *self.streamed.steps[:-1], unfolding.combined(weights)
-        self.streamed = replace(self.streamed, steps=steps, noise=None, n_channels=1)
-        self._combiner = Combiner("complex", np.ones(1, np.complex64))
+        thermal, weights = self._noise.thermal, self._combiner.values
+        assert weights is not None
+        rows = thermal.rows if thermal else unfolding.matrices.combined(weights)
+        assert rows is not None
+        steps = *self.streamed.steps[:-1], unfolding.with_rows(rows)
+        self._stream_combined(replace(self.streamed, steps=steps, n_channels=1))
+
+    def _stream_combined(self, combined: Slice) -> None:
+        """Stream a slice that gives one value per voxel, so that its channels stay in the cache."""
+        self.streamed = replace(combined, noise=None)
+        self._streamed_combiner = Combiner("complex", np.ones(1, np.complex64))
 
     def add(self, image: np.ndarray) -> None:
         """Take the (voxel, channel) image of the next stored volume."""
         task, position = self.task, self._n_added
         self._n_added += 1
-        combined = self._combiner.apply(image)
+        combined = self._streamed_combiner.apply(image)
         self._store(position, image, combined)
         row = self._design_row_of_volume.get(task.stored[position])
         if row is None:  # it is stored, but statistics leave it out
@@ -148,7 +160,8 @@ class _Accumulator:
         if task.series is not None:
             task.series.write((position, task.index), combined.reshape(shape).T)
         if task.phase is not None:
-            task.phase.write((position, task.index), self._combiner.phase(image).reshape(shape).T)
+            phase = self._streamed_combiner.phase(image)
+            task.phase.write((position, task.index), phase.reshape(shape).T)
         if task.channel_images is not None:
             for channel, plane in enumerate(image.reshape(*shape, -1).T):
                 task.channel_images.write((channel, position, task.index), plane)
@@ -158,7 +171,7 @@ class _Accumulator:
         task, data, noise = self.task, self._data, self._noise
         maps, inspected_maps, extra = self._statistics.maps(), Maps(), self._extra
         if data is not None:
-            noise = _noise_results(task, self.streamed, data, self._combiner, maps["mean_square"])
+            noise = _noise_results(task, data, self._combiner, maps["mean_square"])
             if task.wanted.inspect:
                 inspected_maps, extra = task.wanted.inspect(data, noise.thermal)
         maps |= noise.maps
@@ -169,22 +182,20 @@ class _Accumulator:
 
 
 def _noise_results(
-    task: SliceTask,
-    opened: Slice,
-    data: SliceData,
-    combiner: Combiner,
-    mean_square: np.ndarray | None,
+    task: SliceTask, data: SliceData, combiner: Combiner, mean_square: np.ndarray | None
 ) -> _NoiseResults:
     """The thermal noise of the combined slice, with its g-factor and the SD of any replicas.
 
     `mean_square` is the (voxel,) mean of the squared combined image, if it has been streamed.
     """
+    opened = data.source
+    assert isinstance(opened, Slice)
     if not task.wanted.thermal or opened.noise is None:
         return _NoiseResults({}, None, None)
     thermal = combiner.thermal(data, mean_square)
     maps = {"sd": thermal.sd, "floor": thermal.floor, "floor_variance": thermal.floor_variance}
-    if opened.unfolder is not None:
-        unfolded_variance = data.noise.variance(thermal.weights, True)
+    if thermal.rows is not None:
+        unfolded_variance = data.noise.gain * data.noise.variance_of_rows(thermal.rows)
         folded_variance = data.noise.variance(thermal.weights_without_folding, False)
         # Zero-filled images hold 1/R of the noise power of a fully sampled scan.
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -207,13 +218,12 @@ def _replica_sd(replicas: Slice, n_replicas: int, weights: np.ndarray) -> np.nda
 
 def _leakage_band(opened: Slice, data: SliceData, thermal: Thermal) -> Band:
     """What `leakage` needs of one slice: its signal, and the operator that gives its magnitude."""
-    unfolder, matrices, signal = opened.unfolder, data.noise.unfolding, data.signal
-    assert unfolder is not None and matrices is not None
+    unfolder, signal = opened.unfolder, data.signal
+    assert unfolder is not None and thermal.rows is not None
     combined = np.vecdot(thermal.weights, signal)
-    weights = (thermal.weights * np.exp(1j * np.angle(combined))[:, None]).astype(np.complex64)
+    rows = thermal.rows * np.exp(-1j * np.angle(combined)).astype(np.complex64)[:, None]
     if (witness := opened.witness()) is not None:
         signal = next(witness.volumes(data.design.volumes[:1]))
-    rows = (weights.conj()[:, None] @ matrices)[:, 0]
     return Band(unfolder.place, signal.astype(np.complex64), rows, np.abs(combined))
 
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
+from rawsnr.matrix_field import MatrixField
 from rawsnr.noise.covariance import whitening_matrix
+from rawsnr.noise.quadratic_form import QuadraticForm
+from rawsnr.runtime.cached import cached_property
 
 _CHUNK_VALUES = 2**18
 PATCH_WIDTH = 5  # of the square of voxels over which noise correlations are stated
@@ -24,7 +26,7 @@ class ImageNoise:
 
     covariance: np.ndarray  # Ψ₀
     gain: np.ndarray  # (voxel,) 1 / b²
-    unfolding: np.ndarray | None = None  # W, (voxel, channel, part × channel)
+    unfolding: MatrixField | None = None  # W, from part × channel to channel
     shares: tuple[float, ...] = (1.0,)  # of the noise power, in each part of the lines that W takes
     full_variance: np.ndarray | None = None  # if W also combines: without folding, at unit gain
     whitening_bias: float = 1.0  # N / (N − channels), if combines that whiten are to allow for it
@@ -43,16 +45,23 @@ class ImageNoise:
         """Ψ₀⁻¹S for each voxel. The inverse of Ψ_img would undo W, and fold the image again."""
         return signal @ (self.whitener.conj().T @ self.whitener).T
 
+    @cached_property
+    def form(self) -> QuadraticForm:
+        """Gives xᴴΨ₀x."""
+        return QuadraticForm(self.covariance)
+
     def variance(self, weights: np.ndarray, unfolded: bool = True) -> np.ndarray:
-        """wᴴ Ψ_img w for (voxel, channel) weights."""
-        rows = weights.conj().astype(complex, copy=False)
+        """wᴴ Ψ_img w for (voxel, channel) weights; without `unfolded`, as if there were no W."""
         if self.unfolding is not None and unfolded:
-            scale = np.abs(rows).max(axis=1, keepdims=True).clip(1e-300)
-            rows = scale * ((rows / scale).astype(np.complex64)[:, None] @ self.unfolding)[:, 0]
-            return self.gain * np.vecdot(rows, rows @ self._of_source).real
+            return self.gain * self.variance_of_rows(self.unfolding.combined(weights))
         if self.full_variance is not None:
-            return self.gain * self.full_variance * np.abs(rows[:, 0]) ** 2
-        return self.gain * np.vecdot(rows, rows @ self.covariance).real
+            return self.gain * self.full_variance * np.abs(weights[:, 0]) ** 2
+        return self.gain * self.form(weights)
+
+    def variance_of_rows(self, rows: np.ndarray) -> np.ndarray:
+        """wᴴ Ψ_img w at unit gain, from (..., part × channel) rows wᴴW."""
+        by_part = self.form(rows.conj().reshape(-1, len(self.covariance)))
+        return by_part.reshape(*rows.shape[:-1], len(self.shares)) @ np.array(self.shares)
 
     @cached_property
     def _of_source(self) -> np.ndarray:
@@ -63,7 +72,7 @@ class ImageNoise:
         gain = self.gain[voxels, None, None]
         if self.unfolding is None:
             return gain * self.covariance
-        unfolding = self.unfolding[voxels].astype(complex)
+        unfolding = self.unfolding.at(voxels).astype(complex)
         return gain * (unfolding @ self._of_source @ unfolding.conj().mT)
 
     def power_moments(
@@ -77,15 +86,10 @@ class ImageNoise:
         # Single precision is twice as fast, and safe once the units are taken out.
         unit, size = self.covariance.real.max(), 1 if whitener is None else np.abs(whitener).max()
         powers, vectors = np.linalg.eigh(self.covariance / unit)
-        root, moments = (vectors * np.sqrt(powers.clip(0))).astype(np.complex64), []
-        shares = np.sqrt(np.repeat(self.shares, len(root)), dtype=np.float32)
-        for chunk in voxel_chunks(len(self.gain), self.unfolding[0].size):
-            rows = self.unfolding[chunk]
-            rows = rows if whitener is None else (whitener / size).astype(np.complex64) @ rows
-            rows = (rows.reshape(-1, len(root)) @ root).reshape(rows.shape)
-            rows = rows * shares if len(self.shares) > 1 else rows
-            parts = rows, rows @ rows.conj().mT if with_variance else rows[:, :0]
-            flat = (each.reshape(len(rows), each[0].size).view(np.float32) for each in parts)
-            moments.append([np.vecdot(each, each) for each in flat])
-        scale, (mean, variance) = self.gain * unit * float(size) ** 2, np.hstack(moments)
+        root = np.kron(np.diag(np.sqrt(self.shares)), vectors * np.sqrt(powers.clip(0)))
+        left = None if whitener is None else (whitener / size).astype(np.complex64)
+        mean, variance = self.unfolding.power_moments(
+            left, root.astype(np.complex64), with_variance
+        )
+        scale = self.gain * unit * float(size) ** 2
         return mean * scale, variance * scale**2

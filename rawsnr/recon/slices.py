@@ -4,19 +4,20 @@ A unit is a set of slices that alias onto each other, such as a multiband group.
 the same lines, so one task reads those lines once for all of them.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
+from rawsnr.matrix_field import VOLUMES_AT_ONCE
 from rawsnr.noise.image import ImageNoise
 from rawsnr.recon.steps import Step, Unfolding
 from rawsnr.recon.unfold.aliases import aliased_signals
 from rawsnr.recon.unfold.unfolders import Unfolder
-from rawsnr.runtime.simd import ROWS
 
 _BLOCK_BYTES = 2**26  # of the volumes that go through the steps together
+_STRIP_BYTES = 2**19  # of the columns of those that do so together, within the cache
 _COMPLEX_BYTES = 8
 
 
@@ -35,6 +36,7 @@ class Images(Protocol):
         """The given volumes as complex64 arrays, each valid until the next is asked for.
 
         They are (voxel, value) images, unless the slice's first step makes such images of them.
+        Their first axis always runs through one column after another.
         """
 
 
@@ -56,6 +58,8 @@ class Slice:
     # If it is unfolded: the rows of k-space of each polarity that its images keep apart.
     acquired_rows: list[np.ndarray] = field(default_factory=list)
     other_bands: tuple[Unfolder, ...] = ()  # the unfolders of the slices excited with it
+    # After the steps: (..., channel) to (...) values, which then stand in for the channels.
+    combine: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -82,7 +86,8 @@ class Slice:
         """The size of its unfolding matrices, once it is open."""
         if self.unfolder is None:
             return 0
-        return _COMPLEX_BYTES * self.n_voxels * self.n_channels * self.images.n_values
+        n_matrices = self.shape[0] * self.unfolder.matrices_per_column
+        return _COMPLEX_BYTES * n_matrices * self.n_channels * self.images.n_values
 
     @property
     def working_bytes(self) -> int:
@@ -126,11 +131,22 @@ class Slice:
         mean = total[unfolding.source_voxels] / len(numbers)
         return aliased_signals(self.unfolder, self.other_bands, unfolding.matrices, mean)
 
-    def through_steps(self, images: np.ndarray) -> np.ndarray:
-        """(volume, voxel, channel) images from (volume, voxel, value) source images."""
-        for step in self.steps:
-            images = step.apply(images)
-        return images
+    def through_steps(self, strips: np.ndarray) -> np.ndarray:
+        """(volume, voxel, channel) images from source images as (strip, volume, voxel, value).
+
+        The strips are equally many columns each. One goes through all steps before the next does.
+        """
+        n_voxels = self.n_voxels // len(strips)
+        for index, images in enumerate(strips):
+            voxels = slice(index * n_voxels, (index + 1) * n_voxels)
+            for step in self.steps:
+                images = step.apply(images, voxels)
+            if self.combine:
+                images = self.combine(images)[..., None]
+            if not index:
+                whole = np.empty((len(images), self.n_voxels, images.shape[2]), np.complex64)
+            whole[:, voxels] = images
+        return whole
 
     def volumes(self, numbers: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
         """Channel images as (voxel, channel). Each is valid until the next is asked for."""
@@ -155,19 +171,26 @@ def stream_unit(
 
 
 def _blocks(member: Slice, numbers: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
-    """A slice's source images as (volume, voxel, value) blocks, each valid until the next."""
-    image_bytes = _COMPLEX_BYTES * member.n_voxels * member.images.n_values
-    n_fitting = min(5 * ROWS, _BLOCK_BYTES // image_bytes)
-    if n_fitting > ROWS:  # the matrix kernel is fastest on whole sets of rows
-        n_fitting -= n_fitting % ROWS
-    block_size = max(1, min(len(numbers), n_fitting))
+    """A slice's source images as (strip, volume, voxel, value), each valid until the next."""
     for count, image in enumerate(member.images.volumes(map(int, numbers))):
         if count == 0:
-            block = np.empty((block_size, *image.shape), np.complex64)
-        block[count % block_size] = image
+            block = _empty_block(image, member.shape[0], len(numbers))
+            n_strips, block_size = block.shape[:2]
+        block[:, count % block_size] = image.reshape(n_strips, -1, image.shape[1])
         n_filled = count % block_size + 1
         if n_filled == block_size or count + 1 == len(numbers):
-            yield block[:n_filled]
+            yield block[:, :n_filled]
+
+
+def _empty_block(image: np.ndarray, n_columns: int, n_volumes: int) -> np.ndarray:
+    """Room for some of `n_volumes` source images, as (strip, volume, voxel, value)."""
+    size = max(1, min(10 * VOLUMES_AT_ONCE, _BLOCK_BYTES // image.nbytes))
+    if size > VOLUMES_AT_ONCE:
+        size -= size % VOLUMES_AT_ONCE
+    size = min(size, n_volumes)
+    least = min(n_columns, size * image.nbytes // _STRIP_BYTES)
+    n_strips = next(n for n in range(max(1, least), n_columns + 1) if n_columns % n == 0)
+    return np.empty((n_strips, size, len(image) // n_strips, image.shape[1]), np.complex64)
 
 
 def units_of(slices: Sequence[Slice]) -> list[list[int]]:

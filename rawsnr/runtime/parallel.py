@@ -81,6 +81,11 @@ class Workers:
                 self.report(stage, len(outcomes), len(tasks))
         return [outcomes[index] for index in range(len(tasks))]
 
+    @property
+    def threads(self) -> "Workers":
+        """As many workers in this process, for small tasks that report no progress."""
+        return Workers(self.jobs)
+
     def threads_each(self, n_tasks: int) -> int:
         """How many threads each of `n_tasks` may use, so that a few tasks leave no core idle."""
         return 1 if self.executor is not None else max(1, (self.jobs or usable_cores()) // n_tasks)

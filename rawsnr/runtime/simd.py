@@ -66,6 +66,37 @@ def load(_: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
+def load_some(_: Any, array: Any, at: Any, count: Any) -> Any:
+    """At most `count` floats, and zeros after them."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place, count = _pointer(context, builder, signature, arguments), arguments[2]
+        is_whole = builder.icmp_signed(">=", count, count.type(FLOATS))
+        values, tail = (cgutils.alloca_once(builder, _VECTOR) for _ in range(2))
+        with builder.if_else(is_whole, likely=True) as (whole, partly):
+            with whole:
+                builder.store(builder.load(place, align=1), values)
+            with partly:
+                builder.store(ir.Constant(_VECTOR, None), tail)
+                cgutils.raw_memcpy(builder, tail, place, count, 4)
+                builder.store(builder.load(tail), values)
+        return builder.load(values)
+
+    return _LANES(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def load_spread(_: Any, array: Any, at: Any) -> Any:
+    """One float32 for every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = _pointer(context, builder, signature, arguments)
+        return _spread(builder, builder.load(builder.bitcast(place, _VECTOR.element.as_pointer())))
+
+    return _LANES(array, types.intp), generate
+
+
+@intrinsic
 def store(_: Any, array: Any, at: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=1)
@@ -110,6 +141,31 @@ def times_i(_: Any, values: Any) -> Any:
         return builder.fmul(_swapped(builder, arguments[0]), _SIGNS, flags=["contract"])
 
     return _LANES(_LANES), generate
+
+
+@intrinsic
+def swapped(_: Any, values: Any) -> Any:
+    """With the real and the imaginary parts exchanged."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _swapped(builder, arguments[0])
+
+    return _LANES(_LANES), generate
+
+
+@intrinsic
+def summed(_: Any, values: Any) -> Any:
+    """The sum of the real parts, and that of the imaginary parts."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total = arguments[0]
+        for distance in (8, 4, 2):
+            order = _indices(np.arange(FLOATS) ^ distance)
+            total = builder.fadd(total, builder.shuffle_vector(total, total, order))
+        parts = [builder.extract_element(total, _INDEX(part)) for part in range(2)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(types.float32, 2)(_LANES), generate
 
 
 @intrinsic

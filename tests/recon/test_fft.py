@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rawsnr
-from rawsnr.combine.kernels import power_and_variance
+from rawsnr.noise.quadratic_form import QuadraticForm
 from rawsnr.recon.fourier import fft_frames, slab, slab_in_memory, transforms
 from rawsnr.recon.fourier.fft import Fft
 from tests.support import centred_fft, complex_noise, relative_error
@@ -69,8 +69,13 @@ def test_variance_along_the_signal_is_the_quadratic_form(n_channels):
     mixing[1:2] = 0  # a dead channel
     covariance = mixing @ mixing.conj().T
     signal = complex_noise(generator, (101, n_channels)).astype("c8") * np.float32(1e-4)
-    power, variance = power_and_variance(signal, covariance)
+    quadratic = QuadraticForm(covariance)
+    found, power = quadratic.with_power(signal)
     np.testing.assert_allclose(power, np.sum(np.abs(signal) ** 2, axis=1), rtol=1e-5)
     form = np.einsum("vi,ij,vj->v", signal.conj(), covariance, signal).real
-    np.testing.assert_allclose(variance * power, form, rtol=1e-5)
-    assert not np.any(power_and_variance(0 * signal, covariance))
+    np.testing.assert_allclose(found, form, rtol=1e-5)
+    for unit in (1e-30, 1e30):  # squares that single precision cannot hold
+        np.testing.assert_allclose(
+            quadratic(unit * signal.astype("c16")), unit**2 * form, rtol=1e-5
+        )
+    assert not np.any(quadratic(0 * signal))

@@ -38,12 +38,12 @@ def test_any_rows_period_and_offset_give_the_plain_sum_of_waves(seed):
     values = complex_noise(generator, (9, 8))
     (encoding,) = phase_encodings(axis, sign, lines, False, offset)
     plus, minus = np.vstack([values, np.zeros(8)])[encoding.pairs.T]
-    hybrid = np.array([[plus + minus, 1j * (plus - minus)]], np.complex64).view("f4")
+    hybrid = np.array([[*plus + minus, *1j * (plus - minus)]], np.complex64).view("f4")
     terms, image = (
         np.empty((4, encoding.waves.shape[1], 16), "f4"),
         np.empty((1, size, 1, 16), "f4"),
     )
-    transform_columns(hybrid, *encoding[1:], terms, image, 0)
+    transform_columns(hybrid, 0, *encoding[1:], terms, image, 0)
     y = np.arange(size) - size // 2 - offset
     waves = np.exp(sign * 2j * np.pi * np.outer(y, lines["row"]) / axis.period)
     assert relative_error(image.view("c8")[0, :, 0], waves @ values / axis.period**0.5) < 1e-6

@@ -118,7 +118,7 @@ def _fit_unfolders(
         slices = range(plan.grid.shape[2]) if plan.is_3d else group_slices
         by_slice.update(zip(slices, by_group[index], strict=True))
     if (mismatch := figures.get("mismatch")) is not None:
-        check_fit(series, groups, by_group, slices_by_group, mismatch, warnings)
+        check_fit(series, groups, by_group, slices_by_group, mismatch, workers, warnings)
     summary: dict[str, object] = {
         "method": choices.unfold,
         "regularization": weight,

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from rawsnr.recon.unfold.budget import (
     strongest,
 )
 from rawsnr.recon.unfold.group import Group, GroupFit
-from rawsnr.recon.unfold.mismatch import Trial, raised
+from rawsnr.recon.unfold.mismatch import Trial, raised, tried
 from rawsnr.recon.unfold.unfolders import GrappaUnfolder, Unfolder
 from rawsnr.runtime.parallel import Workers
 from rawsnr.sampling.references import is_interleaved
@@ -50,7 +51,7 @@ def regularise(
     Unless the user gives a weight, it is the strongest that changes the image within a budget,
     raised further if the reference fits the run poorly.
     """
-    plan, local_workers = series.plan, replace(workers, executor=None, progress=None)
+    plan, local_workers = series.plan, workers.threads
     probed = spread(len(groups), 1 if plan.bands > 1 else _PROBED_SLICES)
     fits = local_workers.run("", [partial(GroupFit, groups[index]) for index in probed])
     places = _probed_places(series)
@@ -66,7 +67,15 @@ def regularise(
 
     @cache
     def trial(weight: float) -> Trial:
-        return Trial(unfolders(weight), probes, groups[0].whitener)
+        return Trial(
+            local_workers.run(
+                "",
+                [
+                    partial(tried, *pair, groups[0].whitener)
+                    for pair in zip(unfolders(weight), probes, strict=True)
+                ],
+            )
+        )
 
     origins = [(index, place) for index in probed for place in places]
     counts = COLUMNS, max(8, ROWS // len(origins))
@@ -100,6 +109,7 @@ def check_fit(
     fitted: Mapping[int, Sequence[Unfolder]],
     members: Sequence[Sequence[int]],
     mismatch: float,
+    workers: Workers,
     warnings: WarningLog,
 ) -> None:
     """Warn if kernels from the reference leave aliasing in the run's first volume.
@@ -111,15 +121,17 @@ def check_fit(
     plan = series.plan
     if mismatch <= _HIGH_MISMATCH and (plan.is_3d or not plan.is_epi):
         return
-    slices, unfolders, probes = [], [], []
-    for index, group in enumerate(groups):
-        for place in _probed_places(series):
-            unfolder = fitted[index][place]
-            assert isinstance(unfolder, GrappaUnfolder)
-            slices.append(place if plan.is_3d else members[index][place])
-            unfolders.append(unfolder)
-            probes.append(_probe(series, group, index, place, unfolder, _CHECKED_VOXELS, 1))
-    by_slice = Trial(unfolders, probes, groups[0].whitener).clear_mismatches
+
+    def check(index: int, place: int) -> np.ndarray:
+        group, unfolder = groups[index], fitted[index][place]
+        assert isinstance(unfolder, GrappaUnfolder)
+        probe = _probe(series, group, index, place, unfolder, _CHECKED_VOXELS, 1)
+        return tried(unfolder, probe, groups[0].whitener)
+
+    checked = list(product(range(len(groups)), _probed_places(series)))
+    slices = [place if plan.is_3d else members[index][place] for index, place in checked]
+    tasks = [partial(check, *pair) for pair in checked]
+    by_slice = Trial(workers.threads.run("", tasks)).clear_mismatches
     if n_misfits := np.sum(by_slice > _HIGH_MISMATCH):
         warnings.add(
             WarningKind.BAD_REFERENCE,
@@ -162,14 +174,9 @@ def _probe(
         if series.choices.filter
         else series
     )
-    noise = mixing.noise(
-        unfiltered.fourier.image_noise(index, source.split)
-        or _guessed_noise(series, group, source.split)
-    )
-    covariance = np.kron(np.diag(noise.shares), noise.covariance)
-    return Probe.of(
-        unfolder, mixing.apply(images), covariance, noise.gain[:: plan.phase_axis.size], counts
-    )
+    noise = unfiltered.fourier.image_noise(index, source.split)
+    noise = noise or _guessed_noise(series, group, source.split)
+    return Probe.of(unfolder, images, mixing, noise, counts)
 
 
 def _guessed_noise(series: Series, group: Group, split: bool) -> ImageNoise:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rawsnr.matrix_field import ALL, MatrixField
 from rawsnr.noise.image import ImageNoise
 from rawsnr.recon.epi.ghost_fit import GhostPhase
 from rawsnr.recon.steps import Unfolding
@@ -35,10 +36,10 @@ class PolarityMerge:
         by_channel = np.exp(0.5j * phase.by_channel)
         return cls(by_voxel.ravel().astype(np.complex64), by_channel.astype(np.complex64))
 
-    def apply(self, images: np.ndarray) -> np.ndarray:
+    def apply(self, images: np.ndarray, voxels: slice = ALL) -> np.ndarray:
         """(volume, voxel, channel) images from (volume, voxel, polarity × channel) ones."""
         merged = np.empty((*images.shape[:2], len(self.by_channel)), np.complex64)
-        _merge(np.ascontiguousarray(images), self.by_voxel, self.by_channel, merged)
+        _merge(np.ascontiguousarray(images), self.by_voxel[voxels], self.by_channel, merged)
         return merged
 
     def noise(self, before: ImageNoise) -> ImageNoise:
@@ -66,7 +67,10 @@ def unfolding_without_ghost(unfolder: GrappaUnfolder, phase: GhostPhase) -> Unfo
     sources = [_wrapped(y / period + (alias + 0.5) / acceleration) for alias in range(acceleration)]
     turns = np.exp(0.5j * (phase.along_x[:, None] + phase.by_channel)).astype(np.complex64)
     n_channels = turns.shape[1]
-    matrices = np.empty((len(x), len(y), n_channels, 2, n_channels), np.complex64)
+    # Inputs come first in memory, as `MatrixField` keeps them.
+    matrices = np.moveaxis(
+        np.empty((len(x), len(y), 2, n_channels, n_channels), np.complex64), 4, 2
+    )
     for first in range(0, len(x), _COLUMNS_AT_ONCE):
         columns = slice(first, first + _COLUMNS_AT_ONCE)
         plain = unfolder.matrices(x[columns], y)
@@ -79,9 +83,8 @@ def unfolding_without_ghost(unfolder: GrappaUnfolder, phase: GhostPhase) -> Unfo
         change, turn = plain @ ghosts, turns[columns, None, None]
         matrices[columns, :, :, 0] = (plain + change) * turn
         matrices[columns, :, :, 1] = (plain - change) * turn.conj()
-    return Unfolding(
-        matrices.reshape(-1, n_channels, 2 * n_channels), unfolder.place.sources().ravel()
-    )
+    by_voxel = MatrixField.dense(matrices.reshape(-1, n_channels, 2 * n_channels))
+    return Unfolding(by_voxel, unfolder.place.sources().ravel())
 
 
 def _wrapped(y: np.ndarray) -> np.ndarray:

@@ -6,19 +6,18 @@ phase axis. They can still share their hybrids, so that the lines are read only 
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
+from rawsnr.matrix_field import ALL
 from rawsnr.noise.image import ImageNoise
 from rawsnr.recon.fourier.images import FourierImages, require_sound
 from rawsnr.recon.fourier.kernels import transform_columns
 from rawsnr.recon.fourier.phase_encoding import PhaseEncoding, phase_encodings
+from rawsnr.runtime.cached import cached_property
 from rawsnr.runtime.parallel import stop_if_cancelled
-from rawsnr.runtime.simd import aligned, padded
-from rawsnr.runtime.thread_buffer import ThreadBuffer
-
-_BUFFER = ThreadBuffer()
+from rawsnr.runtime.simd import aligned
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,21 +43,19 @@ class Hybrids:
         return phase_encodings(images.phase_axis, images.readout.sign, lines, images.split, offset)
 
     def volumes(self, numbers: Iterable[int]) -> Iterator[np.ndarray]:
-        """The hybrids of the given volumes, in one table each that `_by_polarity` takes apart."""
-        images, reader = self.images, self.images.reader()
-        pairs = [encoding.pairs for encoding in self.encodings()]
-        values = aligned((2 * self.shape[0] * sum(map(len, pairs)), reader.width))
+        """The hybrids of the given volumes as (x × line, channel), with the polarities in turn."""
+        images, reader, encodings = self.images, self.images.reader(), self.encodings()
+        *first_lines, n_lines = _first_lines(encodings)
+        hybrid = aligned((self.shape[0], n_lines, reader.width))
         for volume in numbers:
             stop_if_cancelled()
             reader.read(*images.frames.places((volume, 0, 0)), volume)
             factors = images.line_factors(volume)
-            for part_pairs, hybrid in zip(
-                pairs, _by_polarity(values, self.shape[0], pairs), strict=True
-            ):
-                reader.fill(factors, part_pairs, hybrid)
-                require_sound(images.name, hybrid[0], volume)
-            values[:, 2 * images.n_channels :] = 0  # padding repeats the last channel
-            yield values.view(np.complex64)
+            for encoding, first_line in zip(encodings, first_lines, strict=True):
+                reader.fill(factors, encoding.pairs, hybrid, first_line)
+            require_sound(images.name, hybrid[0], volume)
+            hybrid[..., 2 * images.n_channels :] = 0  # padding repeats the last channel
+            yield hybrid.view(np.complex64).reshape(-1, reader.width // 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,30 +70,24 @@ class PhaseTransform:
         """The phase transform of each polarity, for this band."""
         return self.source.encodings(self.offset)
 
-    def apply(self, hybrids: np.ndarray) -> np.ndarray:
-        """(volume, voxel, value) images from a stack of the tables that `Hybrids` gives."""
+    def apply(self, hybrids: np.ndarray, voxels: slice = ALL) -> np.ndarray:
+        """(volume, voxel, value) images from the same columns of some volumes' hybrids."""
         images, encodings = self.source.images, self._encodings
-        band_images = _BUFFER.take(
-            (len(hybrids), *images.shape, len(encodings), 2 * images.n_channels)
-        )
-        terms = [
-            aligned((4, encoding.waves.shape[1], padded(images.n_channels)))
-            for encoding in encodings
-        ]
-        for values, image in zip(hybrids.view(np.float32), band_images, strict=True):
-            parts = _by_polarity(
-                values, images.shape[0], [encoding.pairs for encoding in encodings]
-            )
-            for part, (hybrid, encoding) in enumerate(zip(parts, encodings, strict=True)):
-                transform_columns(hybrid, *encoding[1:], terms[part], image, part)
-        return band_images.view(np.complex64).reshape(len(band_images), -1, images.n_values)
+        *first_lines, n_lines = _first_lines(encodings)
+        columns = np.ascontiguousarray(hybrids).view(np.float32)
+        columns = columns.reshape(-1, n_lines, columns.shape[2])
+        shape = len(columns), images.shape[1], len(encodings), 2 * images.n_channels
+        band_images = aligned(shape)
+        for part, (encoding, first_line) in enumerate(zip(encodings, first_lines, strict=True)):
+            terms = aligned((4, encoding.waves.shape[1], columns.shape[2]))
+            transform_columns(columns, first_line, *encoding[1:], terms, band_images, part)
+        return band_images.view(np.complex64).reshape(len(hybrids), -1, images.n_values)
 
     def noise(self, before: ImageNoise) -> ImageNoise:
         """The noise of hybrids is stated as that of their images."""
         return before
 
 
-def _by_polarity(values: np.ndarray, n_columns: int, pairs: list[np.ndarray]) -> list[np.ndarray]:
-    """Views of a table of hybrids: each polarity's, as (x, sum and difference, pair, channel)."""
-    parts = np.split(values, [2 * n_columns * len(part_pairs) for part_pairs in pairs[:-1]])
-    return [part.reshape(n_columns, 2, -1, values.shape[1]) for part in parts]
+def _first_lines(encodings: list[PhaseEncoding]) -> list[int]:
+    """Where each polarity's lines start in a hybrid, and then the number of all its lines."""
+    return [*accumulate((2 * len(encoding.pairs) for encoding in encodings), initial=0)]

@@ -9,7 +9,7 @@ from rawsnr.errors import RawSnrError, require
 from rawsnr.recon.epi.shots import shot_offsets
 from rawsnr.recon.fourier.fft_frames import FftFrameTransform
 from rawsnr.recon.fourier.readout import Readout
-from rawsnr.recon.fourier.transforms import FrameTransform, LineTransform
+from rawsnr.recon.fourier.transforms import FrameTransform, Ghosts, LineTransform
 from rawsnr.runtime.parallel import stop_if_cancelled
 from rawsnr.sampling.axes import Axis
 from rawsnr.sampling.frames import Frames
@@ -42,7 +42,7 @@ class FourierImages:
     shift: float = 0.0  # a multiband shift to take out, in cycles per row
     split: bool = False  # each voxel holds the channels of the forward lines, then of the reversed
     drift: np.ndarray | None = None  # a phase to take out of each image line
-    ghosts: np.ndarray | None = None  # (volume, x): `ghost_turn`, in place of the navigators'
+    ghosts: Ghosts | None = None  # in place of the navigators'
 
     @property
     def n_values(self) -> int:
@@ -145,15 +145,15 @@ class FourierImages:
         sweeps = self.frames.entries["sweep"][slice(*self.frames.spans[volume, 0, 0])]
         return np.where(sweeps % 2, -1, 1)
 
-    def ghost_turn(self, volume: int) -> np.ndarray:
+    def ghost_turn(self, volume: int, reader: LineTransform | None = None) -> np.ndarray:
         """(x,): the unit factor by which ghost correction multiplies a volume's forward lines.
 
-        Reversed lines get its conjugate.
+        Reversed lines get its conjugate. Many calls are quicker if they share a `reader`.
         """
         if self.ghosts is not None:
-            return self.ghosts[volume] * self.readout.turn
+            return self.ghosts(volume) * self.readout.turn
         places, n_image_lines = self.frames.places((volume, 0, 0))  # first average and partition
-        reader = self.reader()
+        reader = reader or self.reader()
         # Reading one image line with the navigators that follow it sets the reader's phase.
         reader.read(places[n_image_lines - 1 :], 1, volume)
         return reader.phase[0] / self.readout.phase[0] * self.readout.turn

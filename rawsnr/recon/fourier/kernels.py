@@ -1,8 +1,9 @@
 """The Fourier transform of one slice, as small real matrix products that stay in cache.
 
 Inside, a row holds the complex values of all channels, padded to whole vectors. Between the two
-directions lies the hybrid, (x, 2, pair, row): for the lines at ±k, their sum and i times their
-difference. The first takes the cosines of the phase encoding, and the second its sines.
+directions lies the hybrid, (x, line, row). From some line on, it holds the sum of each pair of
+lines at ±k, and then i times their differences. The sums take the cosines of the phase encoding,
+and the differences its sines.
 """
 
 from typing import Any
@@ -34,6 +35,7 @@ def transform_readout(
     factors: np.ndarray,
     pairs: np.ndarray,
     hybrid: np.ndarray,
+    first_line: int,
     halves: np.ndarray,
     terms: np.ndarray,
 ) -> None:
@@ -53,7 +55,7 @@ def transform_readout(
     """
     buffer, starts, stride, n_channels = source
     first, length, is_folded, is_modulated, modulation, waves = readout
-    n_columns, _, n_pairs, width = hybrid.shape
+    (n_columns, n_lines, width), n_pairs = hybrid.shape, len(pairs)
     used, size = halves.shape[1], terms.shape[2] * width
     for pair in range(n_pairs):
         for half in range(2):
@@ -94,7 +96,7 @@ def transform_readout(
                 b = load(terms, 2 * size + row + at)
                 b = b + side * times_i(load(terms, 3 * size + row + at))
                 a, b = turned(a, turn_plus), turned(b, turn_minus)
-                place = (2 * x * n_pairs + pair) * width + at
+                place = (x * n_lines + first_line + pair) * width + at
                 store(hybrid, place, a + b)
                 store(hybrid, place + n_pairs * width, times_i(a - b))
 
@@ -102,6 +104,7 @@ def transform_readout(
 @kernel
 def transform_columns(
     hybrid: np.ndarray,
+    first_line: int,
     n_periodic: int,
     waves: np.ndarray,
     places: np.ndarray,
@@ -114,16 +117,19 @@ def transform_columns(
     `terms` is (4, position, row), and is overwritten. `PhaseEncoding` explains the others.
     """
     n_columns, n_rows, n_parts, n_values = image.shape
-    n_pairs, width = hybrid.shape[2:]
+    (n_lines, width), n_pairs = hybrid.shape[1:], waves.shape[2]
     size = terms.shape[1] * width
     for x in range(n_columns):
         for term in range(4):
             start, stop = (0, n_periodic) if term < 2 else (n_periodic, n_pairs)
-            multiply(waves[term % 2, :, start:stop], hybrid[x, term % 2, start:stop], terms[term])
+            lines = hybrid[x, first_line + term % 2 * n_pairs :]
+            multiply(waves[term % 2, :, start:stop], lines[start:stop], terms[term])
+        upcoming = ((x + 1) * n_lines + first_line) * width
         for y in range(n_rows):
             row, side, sign = places[y, 0] * width, spread(places[y, 1]), spread(places[y, 2])
             voxel = ((x * n_rows + y) * n_parts + part) * n_values
             for at in range(0, n_values, FLOATS):
+                prefetch(hybrid, upcoming + y * width + at)
                 values = load(terms, row + at) + side * load(terms, size + row + at)
                 other = load(terms, 2 * size + row + at) + side * load(terms, 3 * size + row + at)
                 store_some(image, voxel + at, values + sign * other, n_values - at)

@@ -16,6 +16,13 @@ class FourierSlice(Slice):
 
     ghost: GhostPhase | None = None  # a fitted phase that its unfolding has to take out
 
+    @property
+    def matrix_bytes(self) -> int:
+        """A ghost's slope is no sum of a few waves, so every voxel then stores its matrix."""
+        if self.ghost and self.unfolder:
+            return super().matrix_bytes // self.unfolder.matrices_per_column * self.shape[1]
+        return super().matrix_bytes
+
     def open(self) -> Slice:
         """The slice with its matrices built and its ghost corrected, if it needs that."""
         if self.ghost and isinstance(self.unfolder, GrappaUnfolder):

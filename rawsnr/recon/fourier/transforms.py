@@ -17,6 +17,7 @@ from rawsnr.scan.stores import Block
 
 _MOST_OPERATORS = 64
 
+Ghosts = Callable[[int], np.ndarray]  # for a volume, the (x,) turn of its forward lines
 _Part = tuple[PhaseEncoding, np.ndarray, np.ndarray, np.ndarray]  # with hybrid, terms and image
 
 
@@ -29,7 +30,7 @@ class LineTransform:
         frames: Frames,
         readout: Readout,
         n_channels: int,
-        ghosts: np.ndarray | None,
+        ghosts: Ghosts | None,
     ) -> None:
         self.frames, self.readout, self.n_channels = frames, readout, n_channels
         self._fetch, self._ghosts = fetch, ghosts
@@ -57,9 +58,9 @@ class LineTransform:
         self.source = block.buffer, block.starts, block.stride, self.n_channels
         self.sweeps, self.phase = lines["sweep"].astype(np.intp), self._plain_phase
         if self._ghosts is not None:
-            self.phase = self.phase.copy()
-            self.phase[::2] *= self._ghosts[volume]
-            self.phase[1::2] *= self._ghosts[volume].conj()
+            self.phase, turn = self.phase.copy(), self._ghosts(volume)
+            self.phase[::2] *= turn
+            self.phase[1::2] *= turn.conj()
         if n_image_lines < len(lines):
             navigators = self.lines(n_image_lines, len(lines))
             self.phase = ghost_phase(navigators, self.sweeps[n_image_lines:], self.phase)
@@ -69,18 +70,20 @@ class LineTransform:
         """The loaded lines `first` to `stop`, as (x, line, channel). Valid until the next call."""
         if (first, stop) != self._alone_range:
             pairs = np.column_stack([np.arange(first, stop), np.full(stop - first, -1)])
-            hybrid = aligned((self.readout.axis.size, 2, len(pairs), self.width))
+            hybrid = aligned((self.readout.axis.size, 2 * len(pairs), self.width))
             self._alone_range = first, stop
             self._alone = np.ones(stop, np.complex64), pairs, hybrid
         factors, pairs, hybrid = self._alone
         self.fill(factors, pairs, hybrid)
-        return hybrid.view(np.complex64)[:, 0, :, : self.n_channels]
+        return hybrid.view(np.complex64)[:, : len(pairs), : self.n_channels]
 
-    def fill(self, factors: np.ndarray, pairs: np.ndarray, hybrid: np.ndarray) -> None:
+    def fill(
+        self, factors: np.ndarray, pairs: np.ndarray, hybrid: np.ndarray, first_line: int = 0
+    ) -> None:
         """Transform the loaded lines, times their (line,) `factors`, into `hybrid`.
 
-        `pairs` is (pair, 2), the lines at ±k, and `hybrid` is (x, sum and difference, pair,
-        channel).
+        `pairs` is (pair, 2), the lines at ±k, and `hybrid` is (x, line, channel). Their sums and
+        differences go into its lines from `first_line` on.
         """
         transform_readout(
             self.source,
@@ -90,6 +93,7 @@ class LineTransform:
             factors,
             pairs,
             hybrid,
+            first_line,
             *self._work,
         )
 
@@ -117,14 +121,14 @@ class FrameTransform:
             self._operators[key] = self._prepare(lines)
         for part, (encoding, hybrid, terms, image) in enumerate(self._operators[key]):
             self._reader.fill(factors[start : start + count], encoding.pairs, hybrid)
-            transform_columns(hybrid, *encoding[1:], terms, image, part)
+            transform_columns(hybrid, 0, *encoding[1:], terms, image, part)
         return image.view(np.complex64).reshape(prod(image.shape[:2]), -1)
 
     def _prepare(self, lines: np.ndarray) -> list[_Part]:
         """For a frame with these entries: each polarity's phase encoding, with its buffers."""
         readout, width = self._reader.readout, self._reader.width
         encodings = phase_encodings(self._axis, readout.sign, lines, self._split)
-        hybrids = [(readout.axis.size, 2, len(encoding.pairs), width) for encoding in encodings]
+        hybrids = [(readout.axis.size, 2 * len(encoding.pairs), width) for encoding in encodings]
         image = readout.axis.size, self._axis.size, len(encodings), 2 * self._reader.n_channels
         # A whole image column overwrites only columns of the hybrid that are done with. Sharing
         # their memory saves a trip through the cache.

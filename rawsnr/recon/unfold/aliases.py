@@ -8,36 +8,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from rawsnr.noise.image import voxel_chunks
+from rawsnr.matrix_field import MatrixField
 from rawsnr.recon.unfold.unfolders import GrappaUnfolder, Unfolder
 
 
 def aliased_signals(
-    unfolder: Unfolder, other_bands: Sequence[Unfolder], matrices: np.ndarray, folded: np.ndarray
+    unfolder: Unfolder, other_bands: Sequence[Unfolder], matrices: MatrixField, folded: np.ndarray
 ) -> np.ndarray:
     """(voxel, alias, channel): each aliasing voxel's signal after this slice's unfolding.
 
-    `matrices` (voxel, channel, value) unfold the slice from `folded` (voxel, value), which holds
+    `matrices` unfold the slice from `folded` (voxel, value), which holds
     the signals of all aliases. Each alias is unfolded from those values by its own kernel, so it
     may lie between voxels, in another slice, or outside the image.
     """
     x, y = unfolder.place.geometry.positions
-    _, n_channels, n_values = matrices.shape
+    n_voxels, n_channels, _ = matrices.shape
     folded = folded.reshape(len(x), len(y), -1, n_channels).astype(np.complex64)
-    matrices = matrices.reshape(len(x), len(y), n_channels, n_values)
     n_polarities, remains = folded.shape[2], []
     for kernel, offset, signs in _aliases(unfolder, other_bands, n_polarities):
-        remain = np.empty((len(x), len(y), n_channels, 1), np.complex64)
+        seen = folded * signs[:, None]
+        if kernel.place.turn is None:  # its kernel takes the polarities together
+            seen = seen.sum(axis=2)
+        signal = kernel.matrix_field(offset).times(seen.reshape(1, n_voxels, -1))
         turns = (kernel.place.turns.conj().T * signs).astype(np.complex64)
-        for columns in voxel_chunks(len(x), len(y) * n_channels * n_values):
-            seen = folded[columns] * signs[:, None]
-            if kernel.place.turn is None:  # its kernel takes the polarities together
-                seen = seen.sum(axis=2)
-            shape = *seen.shape[:2], -1, 1
-            signal = kernel.matrices(x[columns], y + offset) @ seen.reshape(shape)
-            in_source = turns[columns, None, :, None] * signal.mT
-            remain[columns] = matrices[columns] @ in_source.reshape(shape)
-        remains.append(remain.reshape(-1, n_channels))
+        in_source = turns[:, None, :, None] * signal.reshape(len(x), len(y), 1, -1)
+        remains.append(matrices.times(in_source.reshape(1, n_voxels, -1))[0])
     # Zero-filled images hold 1/R of a signal, shared among the polarities.
     return np.stack(remains, axis=1) / (unfolder.place.geometry.lattice.factor * n_polarities)
 

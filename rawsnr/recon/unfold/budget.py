@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rawsnr.noise.image import ImageNoise
+from rawsnr.recon.steps import Mixing
 from rawsnr.recon.unfold.unfolders import GrappaUnfolder
 
 BUDGET = 0.003
@@ -25,31 +27,37 @@ class Probe:
     x: np.ndarray
     y: np.ndarray
     values: np.ndarray  # (x, y, value, volume)
-    covariance: np.ndarray  # of the values
     gain: np.ndarray  # (x,)
+    image_noise: ImageNoise
 
     @classmethod
     def of(
         cls,
         unfolder: GrappaUnfolder,
         images: np.ndarray,
-        covariance: np.ndarray,
-        gain: np.ndarray,
+        mixing: Mixing,
+        noise: ImageNoise,
         counts: tuple[int, int],
     ) -> "Probe":
-        """About `counts` columns and rows of (volume, voxel, value) images."""
+        """About `counts` columns and rows of (volume, voxel, value) images, after `mixing`."""
         x, y = unfolder.place.geometry.positions
         across, down = (
             slice(len(each) // count // 2, None, max(1, len(each) // count))
             for each, count in zip((x, y), counts, strict=True)
         )
-        values = np.moveaxis(images[:, unfolder.place.sources()[across, down]], 0, -1)
-        return cls(x[across], y[down], values, covariance, gain[across])
+        voxels = unfolder.place.sources()[across, down]
+        values = mixing.apply(images[:, voxels.ravel()]).reshape(len(images), *voxels.shape, -1)
+        gain = noise.gain[:: len(y)][across]
+        return cls(x[across], y[down], np.moveaxis(values, 0, -1), gain, mixing.noise(noise))
+
+    def variance(self, rows: np.ndarray) -> np.ndarray:
+        """(...): the total variance that (..., row, value) rows give, at unit gain."""
+        return self.image_noise.variance_of_rows(rows).sum(axis=-1)
 
     def noise(self, rows: np.ndarray, inside: np.ndarray) -> float:
         """The total variance of the real values that (voxel, volume, value) rows give."""
         gain = np.broadcast_to(self.gain[:, None], inside.shape)[inside]
-        return float(gain @ np.vecdot(rows, rows @ self.covariance).real.sum(axis=1) / 2)
+        return float(gain @ self.variance(rows) / 2)
 
 
 def in_object(levels: list[np.ndarray]) -> list[np.ndarray]:

@@ -75,14 +75,21 @@ class EdgeFit:
         energy, n_slices = np.sum(np.abs(images) ** 2) + 1e-30, len(self._stack)
 
         @cache
+        def part(z: int, band: int) -> np.ndarray:
+            """The edges of one slice of the stack, shifted as that band is."""
+            return self._edge_images(self._stack[z, None] * self._waves[band])[0]
+
+        @cache
+        def overlap(index: int, group: tuple[int, ...]) -> float:
+            """The energy that a group of the stack explains in one slice of the volume."""
+            parts = np.array([part(z, band) for band, z in enumerate(group)]) * weights[index]
+            return float(np.vdot(_best_sum(parts, images[index]), images[index]).real)
+
         def explained(whole: int, side: int = 0) -> float:
             nearest = slid_groups(self._groups, whole, n_slices)
             # Only slices with a neighbour on both sides can weigh the two alike.
-            groups, total = nearest + side * ((nearest > 0) & (nearest < n_slices - 1)), 0.0
-            for image, weight, group in zip(images, weights, groups, strict=True):
-                parts = self._edge_images(self._stack[group] * self._waves) * weight
-                total += float(np.vdot(_best_sum(parts, image), image).real)
-            return total / float(energy)
+            groups = nearest + side * ((nearest > 0) & (nearest < n_slices - 1))
+            return sum(map(overlap, range(len(groups)), map(tuple, groups))) / float(energy)
 
         whole = 0
         while abs(whole) < most:

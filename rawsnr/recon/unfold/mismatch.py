@@ -21,14 +21,12 @@ _LEAST_SNR_GAIN = 1.15  # a sound EPI reference, with its own distortion, leaves
 
 
 class Trial:
-    """Kernels, tried on some voxels of the run. Each probe belongs to one unfolder."""
+    """Kernels, tried on some voxels of the run."""
 
-    def __init__(
-        self, unfolders: list[GrappaUnfolder], probes: list[Probe], whitener: np.ndarray
-    ) -> None:
-        voxels = [_try(*pair, whitener) for pair in zip(unfolders, probes, strict=True)]
+    def __init__(self, voxels: list[np.ndarray]) -> None:
+        """`voxels` has what `tried` gives for each probe."""
         signal, residual, noise, g = np.concatenate(voxels, axis=1)
-        probe_of = np.repeat(range(len(probes)), [each.shape[1] for each in voxels])
+        probe_of = np.repeat(range(len(voxels)), [each.shape[1] for each in voxels])
         (inside,) = in_object([np.sqrt(signal)])
         # The quietest voxels hold noise alone, so they tell if its level is understated.
         noise *= max(1, np.percentile(residual / noise.clip(1e-300), _QUIET_PERCENTILE))
@@ -56,27 +54,30 @@ def _net_share(signal: float, residual: float, noise: float) -> float:
     return float(np.sqrt((residual - noise) / signal)) if is_clear else 0.0
 
 
-def _try(unfolder: GrappaUnfolder, probe: Probe, whitener: np.ndarray) -> np.ndarray:
+def tried(unfolder: GrappaUnfolder, probe: Probe, whitener: np.ndarray) -> np.ndarray:
     """(4, voxel): the power of the signal, of the residual and of the residual's noise; and g."""
     geometry, whitener = unfolder.place.geometry, whitener.astype(np.complex64)
     matrices, factor = unfolder.matrices(probe.x, probe.y), geometry.lattice.factor
     turns = unfolder.place.turns[:, probe.x + geometry.n_columns // 2].astype(np.complex64)
     by_polarity = matrices.reshape(*matrices.shape[:3], len(turns), -1)
-    round_trip = np.einsum("xyopc,px->xyoc", by_polarity, turns.conj()) / (len(turns) * factor)
+    round_trip = sum(
+        by_polarity[..., side, :] * (turn.conj() / (len(turns) * factor))[:, None, None, None]
+        for side, turn in enumerate(turns)
+    )
     unfolding = whitener @ matrices
     missing = whitener @ round_trip @ matrices - unfolding
 
     def power(images: np.ndarray) -> np.ndarray:
         return np.square(np.abs(images), dtype=float).sum(axis=2).mean(axis=2)
 
-    def variance(rows: np.ndarray) -> np.ndarray:
-        return np.vecdot(rows, rows @ probe.covariance).real.sum(axis=2)
-
     images = unfolding @ probe.values
     direction = images[..., :1].conj().mT
     folded = np.tile(direction @ whitener, len(turns))
-    g = np.sqrt(variance(direction @ unfolding) / variance(folded).clip(1e-300)) / factor
-    noise = variance(missing) * probe.gain[:, None]
+    g = (
+        np.sqrt(probe.variance(direction @ unfolding) / probe.variance(folded).clip(1e-300))
+        / factor
+    )
+    noise = probe.variance(missing) * probe.gain[:, None]
     return np.reshape([power(images), power(missing @ probe.values), noise, g], (4, -1))
 
 

@@ -4,16 +4,12 @@ Each band of an EPI group keeps a ghost of its own after the group's mean is cor
 and reversed lines get a kernel each.
 """
 
+from itertools import combinations_with_replacement
+from math import prod
+
 import numpy as np
 
-from rawsnr.recon.unfold.taps import (
-    Taps,
-    anchors_of,
-    normal_matrix,
-    products,
-    solve,
-    with_fewer_columns,
-)
+from rawsnr.recon.unfold.taps import Taps, column_waves, solve, with_fewer_columns
 
 ROWS, _COLUMNS = 32, 48  # of the reference; the centre holds nearly all the energy
 _REACH = 2
@@ -30,25 +26,11 @@ class SplitSliceFit:
         self._reach = reach = min(_REACH, (n_columns - 1) // 4)
         rows = np.arange(-(down := min(_REACH, (n_rows // step - 1) // 4)), down + 1)
         self._step, self._offsets = step, np.c_[0 * rows, rows]
-        totals, crosses = 0, []
-        for band, hybrid in enumerate(bands):
-            hybrid = with_fewer_columns(hybrid[None], _COLUMNS)
-            offsets = step * self._offsets
-            # Every row serves as an example of each polarity, with its neighbours alternating.
-            by_x = products(hybrid, anchors_of(hybrid, offsets), offsets)[None]
-            if turns:
-                ghosts = _ghosts(turns[band], len(by_x[0]), rows)
-                by_x = by_x * (ghosts.conj()[..., None] * ghosts[..., None, :])[..., None, :, None]
-            totals = totals + by_x
-            crosses.append([normal_matrix(each[:, :, :, down, None], reach) for each in by_x])
-        size = len(rows) * (2 * reach + 1) * self._n_channels
-        self._normals = [
-            normal_matrix(each, reach).reshape(size, size) for each in np.asarray(totals)
-        ]
-        self._crosses = [
-            np.hstack([each[..., reach, :].reshape(size, -1) for each in own])
-            for own in zip(*crosses, strict=True)
-        ]
+        lines = np.array([with_fewer_columns(band, _COLUMNS).swapaxes(0, 1) for band in bands])
+        ghosts = np.ones((len(bands), 1, lines.shape[1], len(rows)))
+        if turns:
+            ghosts = np.array([_ghosts(turn, lines.shape[1], rows) for turn in turns])
+        self._normals, self._crosses = _normal_equations(lines.astype(complex), ghosts, step, reach)
 
     def taps(self, regularization: float, whitener: np.ndarray) -> list[list[Taps]]:
         """For each band and target polarity. Their input is each polarity's channels in turn."""
@@ -69,6 +51,41 @@ class SplitSliceFit:
                 ]
             )
         return [list(band) for band in zip(*by_target, strict=True)]
+
+
+def _normal_equations(
+    lines: np.ndarray, ghosts: np.ndarray, step: int, reach: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each target polarity: AᴴA summed over the bands, and AᴴT of each band side by side.
+
+    `lines` are (band, x, row, channel), and `ghosts` (band, target polarity, x, tap). A holds
+    patches ±`reach` columns wide as (tap, column, channel), and T their centres. Every row serves
+    as an example of each polarity, with its neighbours alternating.
+    """
+    (n_bands, n_x, n_rows, n_channels), (_, n_sides, _, n_taps) = lines.shape, ghosts.shape
+    patch, n_examples = (n_taps, 2 * reach + 1, n_channels), n_rows - step * (n_taps - 1)
+    normals = np.empty((n_sides, *patch, *patch), complex)
+    crosses = np.empty((n_sides, *patch, n_bands, n_channels), complex)
+    waves, conjugates = column_waves(n_x, reach), lines.conj().mT
+    distances = np.subtract.outer(*[np.arange(patch[1])] * 2) + 2 * reach
+
+    def enter(tap: int, other: int, by_distance: np.ndarray) -> None:
+        """`by_distance` is (band, polarity, distance between columns, channel, channel)."""
+        normals[:, tap, :, :, other] = by_distance.sum(axis=0)[:, distances].swapaxes(2, 3)
+        if other == n_taps // 2:
+            crosses[:, tap] = np.moveaxis(by_distance[:, :, reach : 3 * reach + 1], 0, 3)
+
+    for tap, other in combinations_with_replacement(range(n_taps), 2):
+        own, others = (slice(step * each, step * each + n_examples) for each in (tap, other))
+        by_x = (conjugates[..., own] @ lines[:, :, others]).reshape(n_bands, n_x, -1)
+        factors = waves * (ghosts[..., tap].conj() * ghosts[..., other])[:, :, None]
+        by_distance = factors.reshape(n_bands, -1, n_x) @ by_x
+        by_distance = by_distance.reshape(n_bands, n_sides, -1, n_channels, n_channels)
+        enter(tap, other, by_distance)
+        if other != tap:
+            enter(other, tap, by_distance[:, :, ::-1].conj().mT)
+    size = prod(patch)
+    return normals.reshape(n_sides, size, size), crosses.reshape(n_sides, size, -1)
 
 
 def _ghosts(turn: np.ndarray, n_columns: int, rows: np.ndarray) -> np.ndarray:

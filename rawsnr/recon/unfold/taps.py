@@ -95,14 +95,19 @@ def products(hybrid: np.ndarray, anchors: np.ndarray, offsets: np.ndarray) -> np
     return (flat.conj().mT @ flat).reshape(len(flat), *lines.shape[2:] * 2)
 
 
+def column_waves(n_columns: int, reach: int) -> np.ndarray:
+    """(distance, x): sums products at each x to those of k-space columns up to 2 `reach` apart."""
+    distances, x = np.arange(-2 * reach, 2 * reach + 1), np.arange(n_columns) - n_columns // 2
+    return np.asarray(n_columns * np.exp(2j * np.pi * np.outer(distances, x) / n_columns))
+
+
 def normal_matrix(by_x: np.ndarray, reach: int) -> np.ndarray:
     """AᴴA, as (tap, column, channel) twice, of patches ±`reach` wide that wrap around k-space.
 
     An entry then depends on the distance between two columns alone, which saves most of the work.
     """
-    size, columns = len(by_x), np.arange(2 * reach + 1)
-    turns = np.outer(np.arange(-2 * reach, 2 * reach + 1), np.arange(size) - size // 2) / size
-    by_distance = np.tensordot(size * np.exp(2j * np.pi * turns), by_x, 1)
+    columns = np.arange(2 * reach + 1)
+    by_distance = np.tensordot(column_waves(len(by_x), reach), by_x, 1)
     return by_distance[np.subtract.outer(columns, columns) + 2 * reach].transpose(2, 0, 3, 4, 1, 5)
 
 
@@ -120,4 +125,6 @@ def wrapped_part(
 def solve(normal: np.ndarray, cross: np.ndarray, regularization: float) -> np.ndarray:
     """Least squares with a Tikhonov weight that is a share of the mean eigenvalue."""
     ridge = max(regularization, 1e-12) * normal.trace().real / len(normal)
-    return np.linalg.solve(normal + (ridge or 1.0) * np.eye(len(normal)), cross)
+    regularised = normal.copy()
+    regularised.flat[:: len(normal) + 1] += ridge or 1.0
+    return np.linalg.solve(regularised, cross)

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from rawsnr.matrix_field import MatrixField
 from rawsnr.recon.steps import Unfolding
 from rawsnr.recon.unfold.espirit import Sensitivities
 from rawsnr.recon.unfold.taps import Geometry, Taps
@@ -77,9 +78,29 @@ class GrappaUnfolder:
             np.matmul(filling, separating, out=matrices[own])
         return matrices
 
+    @property
+    def _reach(self) -> int:
+        """The rows of k-space from a target to the furthest source, through both kernels."""
+        stages = [taps for taps in (self.in_plane, *self.through[:1]) if taps]
+        return sum(int(np.abs(taps.offsets[:, 1]).max()) for taps in stages)
+
+    @property
+    def matrices_per_column(self) -> int:
+        """How many matrices its step stores for each column of the image."""
+        return 2 * self._reach + 1
+
+    def matrix_field(self, offset: float = 0) -> MatrixField:
+        """The matrices of all voxels, or of the points that lie `offset` further along y."""
+        geometry = self.place.geometry
+        (x, y), per_radian = geometry.positions, geometry.phase_axis.period / (2 * np.pi)
+        return MatrixField.of_waves(
+            lambda angles: self.matrices(x, angles * per_radian),
+            self._reach,
+            (y + offset) / per_radian,
+        )
+
     def step(self) -> Unfolding:
-        matrices = self.matrices(*self.place.geometry.positions)
-        return Unfolding(matrices.reshape(-1, *matrices.shape[2:]), self.place.sources().ravel())
+        return Unfolding(self.matrix_field(), self.place.sources().ravel())
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +118,11 @@ class SenseUnfolder:
     @property
     def folds_over(self) -> bool:
         return self.bands[0][1].folds_over
+
+    @property
+    def matrices_per_column(self) -> int:
+        """How many matrices its step stores for each column of the image."""
+        return self.place.geometry.phase_axis.size
 
     def step(self) -> Unfolding:
         own, geometry = self.place, self.place.geometry
@@ -127,9 +153,8 @@ class SenseUnfolder:
             encoding[:, : len(self.whitener), 0] @ np.linalg.pinv(self.whitener).T, axis=1
         )
         rows = (rows @ self.whitener) * (geometry.lattice.factor * n_sides * scale)[:, None, None]
-        return Unfolding(
-            rows.reshape(len(rows), 1, -1).astype(np.complex64), own.sources().ravel(), scale**2
-        )
+        matrices = MatrixField.dense(rows.reshape(len(rows), 1, -1))
+        return Unfolding(matrices, own.sources().ravel(), scale**2)
 
 
 Unfolder = GrappaUnfolder | SenseUnfolder

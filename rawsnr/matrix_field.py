@@ -1,0 +1,262 @@
+"""One complex matrix for each voxel of a slice, without storing them all.
+
+A kernel that reaches D rows of k-space is, in the image, a sum of waves of up to D cycles along
+the phase axis. So 2 D + 1 terms give every matrix of a column exactly. They are a small part of its
+matrices and stay in the cache, so each matrix is summed up when it is needed.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rawsnr.runtime.compiled import inner, kernel
+from rawsnr.runtime.simd import (
+    FLOATS,
+    aligned,
+    load,
+    load_some,
+    load_spread,
+    prefetch,
+    spread,
+    store,
+    store_some,
+    summed,
+    swapped,
+    times_i,
+)
+
+ALL = slice(None)
+VOLUMES_AT_ONCE = 3  # their sums fill the registers of AVX2
+_CHUNK_VALUES = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixField:
+    """The matrix of a voxel is the sum of its column's `terms`, each times a wave at its row."""
+
+    terms: np.ndarray  # (column, wave, in, out) complex64; the waves are 1, cos θ, sin θ, cos 2θ, …
+    angles: np.ndarray  # (row,): θ
+
+    @classmethod
+    def dense(cls, matrices: np.ndarray) -> "MatrixField":
+        """From any (voxel, out, in) matrices. Each voxel is a column of its own."""
+        return cls(np.ascontiguousarray(matrices.mT, np.complex64)[:, None], np.zeros(1))
+
+    @classmethod
+    def of_waves(
+        cls, matrices_at: Callable[[np.ndarray], np.ndarray], cycles: int, angles: np.ndarray
+    ) -> "MatrixField":
+        """For matrices that hold no more than `cycles` cycles over a period of the phase axis.
+
+        `matrices_at` gives (column, row, out, in) for any rows, which are given by their angles.
+        """
+        sampled_angles = _even_angles(cycles)
+        samples = np.ascontiguousarray(matrices_at(sampled_angles).mT, np.complex64)
+        return cls(_mixed(np.linalg.inv(_waves(sampled_angles, cycles)), samples), angles)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """That of all matrices together: voxel, out, in."""
+        n_columns, _, n_in, n_out = self.terms.shape
+        return n_columns * len(self.angles), n_out, n_in
+
+    @property
+    def _cycles(self) -> int:
+        return self.terms.shape[1] // 2
+
+    @cached_property
+    def _waves(self) -> np.ndarray:
+        """(row, wave)."""
+        return _waves(self.angles, self._cycles).astype(np.float32)
+
+    @property
+    def _real_terms(self) -> np.ndarray:
+        return self.terms.reshape(*self.terms.shape[:2], -1).view(np.float32)
+
+    def at(self, voxels: slice | np.ndarray) -> np.ndarray:
+        """The matrices of some voxels, as (voxel, out, in)."""
+        n_voxels, n_out, n_in = self.shape
+        numbers = np.arange(n_voxels)[voxels]
+        matrices = np.empty((len(numbers), n_in * n_out), np.complex64)
+        _sum_all(self._real_terms, self._waves, numbers, matrices.view(np.float32))
+        return matrices.reshape(-1, n_in, n_out).mT
+
+    def times(
+        self, images: np.ndarray, sources: np.ndarray | None = None, first: int = 0
+    ) -> np.ndarray:
+        """(volume, voxel, out) from (volume, voxel, in), for the voxels from `first` on.
+
+        A voxel's matrix multiplies its own values, or those at its place in `sources`.
+        """
+        (n_volumes, n_voxels, n_in), n_out = images.shape, self.shape[1]
+        sources = np.arange(n_voxels) if sources is None else sources
+        # The kernels check no bounds.
+        assert n_in == self.shape[2] and first + n_voxels <= self.shape[0]
+        assert len(sources) == n_voxels and 0 <= sources.min() <= sources.max() < n_voxels
+        products = np.empty((n_volumes, n_voxels, n_out), np.complex64)
+        (_multiply_rows if n_out == 1 else _multiply)(
+            self._real_terms,
+            self._waves,
+            first,
+            sources,
+            np.ascontiguousarray(images, np.complex64).view(np.float32),
+            products.view(np.float32),
+            aligned((2 * n_in * n_out + 2 * FLOATS,)),
+        )
+        return products
+
+    def combined(self, weights: np.ndarray) -> np.ndarray:
+        """(voxel, in): wᴴW, for (voxel, out) weights w."""
+        (n_voxels, n_out, n_in), n_rows = self.shape, len(self.angles)
+        rows = np.empty((len(self.terms), n_rows, n_in), np.complex64)
+        weights = np.broadcast_to(weights, (n_voxels, n_out)).reshape(-1, n_rows, 1, n_out)
+        for columns in self._chunks(n_rows * self.terms.shape[1] * n_out):
+            by_wave = weights[columns].astype(np.complex64).conj() * self._waves[..., None]
+            terms = self.terms[columns].mT.reshape(len(by_wave), -1, n_in)
+            np.matmul(by_wave.reshape(len(terms), n_rows, -1), terms, out=rows[columns])
+        return rows.reshape(-1, n_in)
+
+    def power_moments(
+        self, left: np.ndarray | None, right: np.ndarray, with_variance: bool
+    ) -> np.ndarray:
+        """(2, voxel): tr C and tr C², where C = A Aᴴ and A = `left` W `right`.
+
+        Without `with_variance`, the second is 0. They hold two and four times the cycles of W, so
+        a few rows of each column give them exactly.
+        """
+        cycles = self._cycles * (4 if with_variance else 2)
+        angles, to_rows = self.angles, None
+        if 2 * cycles + 1 < len(self.angles):
+            angles = _even_angles(cycles)
+            to_rows = _waves(self.angles, cycles) @ np.linalg.inv(_waves(angles, cycles))
+        waves = _waves(angles, self._cycles)
+        moments = np.zeros((2, len(self.terms), len(angles)))
+        for columns in self._chunks(len(angles) * self.terms[0, 0].size):
+            terms = self.terms[columns] if left is None else self.terms[columns] @ left.T
+            samples = _mixed(waves, right.T @ terms)
+            moments[0, columns] = _squared_norms(samples)
+            if with_variance:
+                moments[1, columns] = _squared_norms(samples.conj().mT @ samples)
+        return (moments if to_rows is None else (moments @ to_rows.T).clip(0)).reshape(2, -1)
+
+    def _chunks(self, values_each: int) -> Iterator[slice]:
+        """A few columns at a time, so that the work on them stays in the cache."""
+        step = max(1, _CHUNK_VALUES // max(values_each, self.terms[0].size))
+        return (slice(first, first + step) for first in range(0, len(self.terms), step))
+
+
+def _even_angles(cycles: int) -> np.ndarray:
+    """The fewest evenly spaced angles that determine a sum of waves of up to `cycles` cycles."""
+    return 2 * np.pi * np.arange(2 * cycles + 1) / (2 * cycles + 1)
+
+
+def _waves(angles: np.ndarray, cycles: int) -> np.ndarray:
+    """(angle, wave): 1, cos θ, sin θ, cos 2θ and so on."""
+    turns = np.exp(1j * np.outer(angles, np.arange(1, cycles + 1)))
+    return np.column_stack([np.ones(len(angles)), turns.view(float)])
+
+
+def _mixed(factors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """(column, i, in, out): the sums over j of real `factors` (i, j) times (column, j, in, out)."""
+    flat = matrices.reshape(*matrices.shape[:2], -1).view(np.float32)
+    sums = (factors.astype(np.float32) @ flat).view(np.complex64)
+    return sums.reshape(len(matrices), -1, *matrices.shape[2:])
+
+
+def _squared_norms(matrices: np.ndarray) -> np.ndarray:
+    flat = matrices.reshape(*matrices.shape[:2], -1).view(np.float32)
+    return np.vecdot(flat, flat)
+
+
+@inner
+def _sum_terms(terms: np.ndarray, waves: np.ndarray, voxel: int, matrix: np.ndarray) -> None:
+    """Put one voxel's matrix at the start of `matrix`. Here, all arrays are real views."""
+    (_, n_waves, size), n_rows = terms.shape, len(waves)
+    start, row = voxel // n_rows * n_waves * size, voxel % n_rows * n_waves
+    for at in range(0, size, FLOATS):
+        total = load_some(terms, start + at, size - at)
+        for wave in range(1, n_waves):
+            term = load_some(terms, start + wave * size + at, size - at)
+            total = total + load_spread(waves, row + wave) * term
+        store_some(matrix, at, total, size - at)
+
+
+@kernel
+def _sum_all(
+    terms: np.ndarray, waves: np.ndarray, voxels: np.ndarray, matrices: np.ndarray
+) -> None:
+    for index in range(len(voxels)):
+        _sum_terms(terms, waves, voxels[index], matrices[index])
+
+
+@kernel
+def _multiply(
+    terms: np.ndarray,
+    waves: np.ndarray,
+    first: int,
+    sources: np.ndarray,
+    images: np.ndarray,
+    products: np.ndarray,
+    matrix: np.ndarray,
+) -> None:
+    """See `MatrixField.times`. `matrix` is overwritten, and has room for a vector more.
+
+    The real and the imaginary parts of the inputs each scale the matrix's columns, and the second
+    sum is then multiplied by i. Three volumes share each read of the matrix.
+    """
+    (n_volumes, n_voxels, n_in), n_out = images.shape, products.shape[2]
+    for voxel in range(n_voxels):
+        _sum_terms(terms, waves, first + voxel, matrix)
+        for t in range(0, n_volumes, VOLUMES_AT_ONCE):
+            u, v = min(t + 1, n_volumes - 1), min(t + 2, n_volumes - 1)
+            a, b, c = (
+                (t * n_voxels + sources[voxel]) * n_in,
+                (u * n_voxels + sources[voxel]) * n_in,
+                (v * n_voxels + sources[voxel]) * n_in,
+            )
+            for at in range(n_in, 2 * n_in, FLOATS):  # the next voxel's values
+                prefetch(images, a + at)
+                prefetch(images, b + at)
+                prefetch(images, c + at)
+            for at in range(0, n_out, FLOATS):
+                a_re = a_im = b_re = b_im = c_re = c_im = spread(0)
+                for index in range(n_in // 2):
+                    column, re = load(matrix, index * n_out + at), 2 * index
+                    a_re = a_re + load_spread(images, a + re) * column
+                    a_im = a_im + load_spread(images, a + re + 1) * column
+                    b_re = b_re + load_spread(images, b + re) * column
+                    b_im = b_im + load_spread(images, b + re + 1) * column
+                    c_re = c_re + load_spread(images, c + re) * column
+                    c_im = c_im + load_spread(images, c + re + 1) * column
+                place, step, count = voxel * n_out + at, n_voxels * n_out, n_out - at
+                store_some(products, t * step + place, a_re + times_i(a_im), count)
+                store_some(products, u * step + place, b_re + times_i(b_im), count)
+                store_some(products, v * step + place, c_re + times_i(c_im), count)
+
+
+@kernel
+def _multiply_rows(
+    terms: np.ndarray,
+    waves: np.ndarray,
+    first: int,
+    sources: np.ndarray,
+    images: np.ndarray,
+    products: np.ndarray,
+    row: np.ndarray,
+) -> None:
+    """As `_multiply`, for matrices of one row, which would leave most of a vector unused."""
+    n_volumes, n_voxels, n_in = images.shape
+    store(row, n_in, spread(0))
+    for voxel in range(n_voxels):
+        _sum_terms(terms, waves, first + voxel, row)
+        for volume in range(n_volumes):
+            start = (volume * n_voxels + sources[voxel]) * n_in
+            straight = across = spread(0)
+            for at in range(0, n_in, FLOATS):
+                prefetch(images, start + n_in + at)
+                values, factors = load_some(images, start + at, n_in - at), load(row, at)
+                straight, across = straight + factors * values, across + swapped(factors) * values
+            (re_re, im_im), (im_re, re_im) = summed(straight), summed(across)
+            products[volume, voxel, 0], products[volume, voxel, 1] = re_re - im_im, im_re + re_im
