@@ -11,7 +11,6 @@ from rawsnr.engine.run_maps import Analysis
 from rawsnr.engine.unit import MATRIX_BYTES, Maps, SliceOutcome, SliceTask, Wanted, run_unit
 from rawsnr.errors import require
 from rawsnr.io.images.series import ImageSeries
-from rawsnr.noise.image import voxel_chunks
 from rawsnr.recon.slices import units_of
 from rawsnr.runtime.parallel import Workers
 from rawsnr.runtime.scratch import Scratch
@@ -126,18 +125,14 @@ def stream_volumes(
 
 
 def stack_slices(slices: list[Maps], run: Run) -> Maps:
-    """(read, phase, slice) maps from each slice's (voxel,) maps, which it empties for memory."""
-    return {
-        name: _side_by_side([slice_maps.pop(name) for slice_maps in slices]).reshape(run.grid.shape)
-        for name in list(slices[0])
-    }
+    """(read, phase, slice) maps from each slice's (voxel,) maps, which it empties for memory.
 
-
-def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
-    """The arrays stacked along a last axis, in pieces that stay in the cache."""
-    stacked = np.empty(
-        (*columns[0].shape, len(columns)), np.result_type(*{column.dtype for column in columns})
-    )
-    for voxels in voxel_chunks(len(stacked), 4 * len(columns)):
-        stacked[voxels] = np.moveaxis(np.array([column[voxels] for column in columns]), 0, -1)
+    The read axis runs fastest in memory, as in NIfTI, so that no slice is interleaved with others.
+    """
+    stacked = {}
+    for name in list(slices[0]):
+        dtype = np.result_type(*{maps[name].dtype for maps in slices})
+        stacked[name] = np.empty(run.grid.shape, dtype, order="F")
+        for z, maps in enumerate(slices):
+            stacked[name][..., z] = maps.pop(name).reshape(run.grid.shape[:2])
     return stacked

@@ -18,7 +18,7 @@ from rawsnr.recon.steps import Unfolding
 from rawsnr.recon.unfold.leakage import Band, leakage
 from rawsnr.runtime.scratch import Scratch
 from rawsnr.stats.design import Design
-from rawsnr.stats.magnitude import MagnitudeStatistics, MotionTrace
+from rawsnr.stats.magnitude import MagnitudeStatistics, MotionTrace, SingleImageStatistics
 from rawsnr.stats.slice_statistics import SliceData
 
 MATRIX_BYTES = 340 * 2**20  # of the slices that are streamed together
@@ -148,8 +148,12 @@ class _Accumulator:
         if row is None:  # it is stored, but statistics leave it out
             return
         if row == 0:
-            first = combined.reshape(self.streamed.shape)
-            self._statistics = MagnitudeStatistics(task.design, first, task.wanted.squares)
+            first, squares = combined.reshape(self.streamed.shape), task.wanted.squares
+            self._statistics = (
+                MagnitudeStatistics(task.design, first, squares)
+                if task.design.n_volumes > 1
+                else SingleImageStatistics(squares)
+            )
         self._statistics.add(row, combined)
         if self._add_channel_image is not None:
             self._add_channel_image(image)

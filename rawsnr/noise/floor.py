@@ -47,9 +47,10 @@ class Spectra:
         edge = np.minimum(np.arange(n_samples) + 0.5, np.arange(n_samples)[::-1] + 0.5)
         window = np.sin(np.pi / 2 * np.minimum(4 * edge / n_samples, 1)) ** 2
         self._overlap = np.mean(window**4) / np.mean(window**2) ** 2
-        scale = window / np.sqrt(np.sum(window**2) * covariance.diagonal().real[live, None])
+        scale = window / np.sqrt(np.mean(window**2) * covariance.diagonal().real[live, None])
         order = np.argsort(distance, kind="stable")
-        self._values = np.fft.fft(samples[order][:, live] * scale.astype(np.float32))
+        windowed = samples[np.ix_(order, live)] * scale.astype(np.float32)
+        self._values = np.fft.fft(windowed, norm="ortho")  # a norm keeps single precision
         self._backward = np.zeros(len(order), bool) if backward is None else backward[order]
         if tilt is not None:
             self._values /= np.sqrt(np.where(self._backward[:, None], mirrored(tilt), tilt))[

@@ -78,7 +78,9 @@ def _some_channels(scan: Scan, indices: np.ndarray) -> np.ndarray:
 
 def power_of(samples: np.ndarray) -> np.ndarray:
     """(line, sample), summed over the channels."""
-    return np.square(np.abs(samples)).sum(axis=1, dtype=float)
+    parts = np.ascontiguousarray(samples).view(samples.real.dtype)
+    squares = np.einsum("lcs,lcs->ls", parts, parts).astype(float)
+    return np.asarray(squares[:, ::2] + squares[:, 1::2])
 
 
 def has_signal(samples: np.ndarray) -> bool:
@@ -157,7 +159,8 @@ def is_mirrored(
     def image(lines: np.ndarray, own: np.ndarray) -> np.ndarray:
         kspace = np.zeros((np.ptp(rows) // step + 1, *some.shape[1:]), np.complex64)
         kspace[(rows[own] - rows.min()) // step] = lines[own]
-        return np.fft.fftshift(np.fft.fft2(kspace, axes=(0, 2)), 2).transpose(2, 0, 1)
+        by_channel = np.fft.fft2(kspace, axes=(0, 2), norm="ortho")  # a norm keeps single precision
+        return np.ascontiguousarray(np.fft.fftshift(by_channel, 2).transpose(2, 0, 1))
 
     rest = image(some, ~chosen)
     halves = [image(each, chosen) for each in (some, some[..., ::-1])]

@@ -7,9 +7,11 @@ power measures that, and is sharpest where it matters: at the voxels that should
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 _MOST_SHIFT = 8  # k-space steps between the polarities
 _ANGLES = 48
+_SETTLED = 1e-5  # rad
 _FLOOR = 4e-4  # in power: a ghost under 2% is found by the refinement, not the search
 # Hardware gives less than this at the centre, so more may be the half-field twin of the answer.
 _USUAL_OFFSET = np.pi / 3
@@ -28,26 +30,32 @@ def fit_odd_even(forward: np.ndarray, backward: np.ndarray) -> OddEven:
     scale = np.percentile(power, 99)
     if not 0 < scale < np.inf:
         return OddEven(0.0 * x, 0.0, 0.0)
-    cross = 2 * np.vecdot(forward, backward).astype(complex) / scale
-    power = power / scale + _FLOOR
+    cross = (2 * np.vecdot(forward, backward).astype(complex) / scale).astype(np.complex64)
+    power = (power / scale + _FLOOR).astype(np.float32)
 
     def corrected(phase: np.ndarray) -> np.ndarray:
-        return (power + (cross * np.exp(-1j * phase)[:, None]).real).clip(_FLOOR / 2)
+        turn = np.exp(-1j * phase).astype(np.complex64)
+        return np.maximum(power + (cross * turn[:, None]).real, _FLOOR / 2)
 
     def blur(phase: np.ndarray) -> float:
-        return float(np.log(corrected(phase)).mean())
+        return float(np.log(corrected(phase)).mean(dtype=float))
 
     angles = 2 * np.pi * np.arange(_ANGLES) / _ANGLES
     table = np.array([np.log(corrected(angle + 0 * x)).sum(axis=1) for angle in angles])
     slopes = np.linspace(-1, 1, 24 * _MOST_SHIFT + 1) * 2 * np.pi * _MOST_SHIFT / len(x)
     turns = np.round(np.outer(slopes, x) * _ANGLES / (2 * np.pi)).astype(int)
-    costs = np.array([table[(turns + a) % _ANGLES, x - x[0]].sum(axis=1) for a in range(_ANGLES)])
+    # (x, turn, angle): the table at each angle plus each turn.
+    rolled = sliding_window_view(np.tile(table.T.astype(float), 2), _ANGLES, axis=1)
+    costs = rolled[x - x[0], turns % _ANGLES].sum(axis=1).T
     best, steepness = np.unravel_index(costs.argmin(), costs.shape)
     line = np.array([angles[best], slopes[steepness]])
     basis = np.array([x**0, x])
     for _ in range(30):
-        pull = -(cross / corrected(line @ basis)).sum(axis=1) * np.exp(-1j * line @ basis)
-        line += np.linalg.pinv((basis * np.abs(pull)) @ basis.T) @ (basis @ pull.imag)
+        pull = -(cross * (1 / corrected(line @ basis))).sum(axis=1) * np.exp(-1j * line @ basis)
+        step = np.linalg.pinv((basis * np.abs(pull)) @ basis.T) @ (basis @ pull.imag)
+        line += step
+        if np.abs(step @ basis).max() < _SETTLED:
+            break
     offset = np.angle(np.exp(1j * line[0]))
     phase, twin = (each + line[1] * x for each in (offset, offset - np.copysign(np.pi, offset)))
     if abs(blur(twin) - blur(phase)) < 0.02:

@@ -61,6 +61,23 @@ class MagnitudeStatistics:
         return MotionTrace(self._projections, templates @ templates.T, self._samples)
 
 
+class SingleImageStatistics:
+    """What `MagnitudeStatistics` gives for one volume, which has no variance and no motion."""
+
+    def __init__(self, with_squares: bool) -> None:
+        self._undefined = ["variance", "square_variance"] if with_squares else ["variance"]
+
+    def add(self, row: int, values: np.ndarray) -> None:
+        self._mean = values.astype(float)
+
+    def maps(self) -> dict[str, np.ndarray]:
+        undefined = dict.fromkeys(self._undefined, np.broadcast_to(np.nan, self._mean.shape))
+        return {"mean": self._mean, "mean_square": self._mean**2} | undefined
+
+    def trace(self) -> MotionTrace:
+        return MotionTrace(np.zeros((1, 5)), np.zeros((5, 5)), np.zeros((1, 0), np.float32))
+
+
 def _motion_templates(image: np.ndarray) -> np.ndarray:
     smooth = np.nan_to_num(image)
     for axis in (0, 1):

@@ -8,8 +8,8 @@ _DIMMEST = 0.04  # of the same; ringing and streaks reach this far below an edge
 
 def find_object(amplitude: np.ndarray) -> np.ndarray:
     """Voxels above 30% of the 98th percentile and the noise floor, and the object's dim parts."""
-    values = np.nan_to_num(np.atleast_3d(amplitude), posinf=0, neginf=0)
-    high, peak = np.percentile(values, [98, 99.9])
+    values = np.atleast_3d(np.where(np.isfinite(amplitude), amplitude, 0))
+    high, peak = np.percentile(values.ravel("K"), [98, 99.9])
     high = max(high, _BRIGHT * peak)  # for a very small object
     found = values > _BRIGHT * high
     if high > 0 and min(values.shape[:2]) >= 12:  # else there is no room to sample air

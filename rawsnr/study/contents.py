@@ -62,6 +62,6 @@ class Contents:
             self.maps[name + suffix], self.grids[name + suffix] = values, grid
             self.masks[name + suffix] = regions
             for region, mask in regions.items():
-                inside = values[mask & ~np.isnan(values)]
+                inside = values.T[(mask & ~np.isnan(values)).T]  # in the order of their memory
                 mean = inside.mean(dtype=float) if len(inside) else None
                 self.regions[region][name + suffix] = mean

@@ -73,10 +73,13 @@ def _peak_power(series: Series, volume: int) -> np.ndarray:
     for slice_offsets in offsets:
         lines = central[np.isin(scan.lines["offset"][central], slice_offsets)]
         samples = np.hstack([scan.read([line])[0] for line in lines])
-        power = np.abs(np.nan_to_num(samples, posinf=0, neginf=0).astype(complex)) ** 2
+        with np.errstate(all="ignore"):
+            magnitudes = np.nan_to_num(np.abs(samples), posinf=0)
         # The median ranks them, so that no element's own noise or spikes choose the samples.
-        strongest = np.argsort(np.median(power, axis=0))[-PEAK_SAMPLES:]
-        by_slice.append(power[:, strongest].mean(axis=1))
+        ordered = np.sort(np.ascontiguousarray(magnitudes.T))  # ten times as fast as np.median
+        middle = ordered[:, [(len(samples) - 1) // 2, len(samples) // 2]].astype(float)
+        strongest = np.argsort(np.vecdot(middle, middle))[-PEAK_SAMPLES:]
+        by_slice.append(np.square(magnitudes[:, strongest], dtype=float).mean(axis=1))
     return np.asarray(np.max(by_slice, axis=0))
 
 

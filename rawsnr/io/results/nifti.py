@@ -8,7 +8,7 @@ from typing import Any
 
 import nibabel
 import numpy as np
-from isal import igzip, igzip_threaded
+from isal import igzip_threaded
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
@@ -18,6 +18,7 @@ from rawsnr.runtime.parallel import usable_cores
 from rawsnr.runtime.scratch import Scratch
 
 _MOST_VALUES_IN_MEMORY = 2**26
+_BYTES_PER_THREAD = 2**21
 
 
 def _nibabel_header(shape: tuple[int, ...], dtype: np.dtype, grid: Grid) -> Any:
@@ -73,11 +74,17 @@ def read_map(path: Path) -> tuple[np.ndarray, Grid]:
     return scratch.mapped().T, grid
 
 
+def _compressed(path: Path, n_bytes: int) -> Any:
+    """A gzip file that is open for writing, with as many threads as `n_bytes` can keep busy."""
+    threads = min(usable_cores(), 8, n_bytes // _BYTES_PER_THREAD)
+    return igzip_threaded.open(path, "wb", compresslevel=1, threads=threads)
+
+
 def write_map(values: np.ndarray, grid: Grid, path: Path) -> None:
     """Write `values` (x, y, z) or (x, y, z, n) on `grid` as a float32 .nii.gz file."""
-    with igzip.open(path, "wb", compresslevel=1) as file:
+    with _compressed(path, 4 * values.size) as file:
         file.write(_header(values.shape, np.dtype(np.float32), grid))
-        file.write(values.astype(np.float32).tobytes("F"))
+        file.write(np.asfortranarray(values, np.float32).T.data.cast("B"))
 
 
 def write_series(
@@ -91,8 +98,7 @@ def write_series(
 
     `volumes` chooses which to write; by default all.
     """
-    threads = min(usable_cores(), 8)
-    with igzip_threaded.open(path, "wb", compresslevel=1, threads=threads) as file:
+    with _compressed(path, scratch.dtype.itemsize * prod(shape)) as file:
         file.write(_header(shape, scratch.dtype, grid))
         if volumes is None:
             scratch.copy_to(file)

@@ -1,11 +1,11 @@
 """One matrix that takes a line's samples to image columns: it regrids, transforms and crops."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from rawsnr.runtime.cached import cached_property
 from rawsnr.sampling.axes import Axis
 from rawsnr.sampling.sweeps import Sweeps
 
@@ -69,17 +69,24 @@ class Readout:
         """(sweep, sample): unit factors that correct ramp samples for the off-centre shift."""
         return np.exp(-self.sign * 2j * np.pi * self.lag * self.offset_mm / self.axis.voxel_mm)
 
-    def matrix(self) -> np.ndarray:
-        """The whole operator, (sweep, x, sample)."""
-        x = np.arange(self.axis.size) - self.axis.size // 2
+    def matrix(self, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The operator, (sweep, x, sample), for all or some `columns`."""
+        x = (np.arange(self.axis.size) - self.axis.size // 2)[columns]
         rows = self.centred[:, np.abs(x)]
         rows = np.where((x < 0)[:, None], rows.conj(), rows)
-        return rows * self.phase[:, :, None] * self.modulation[:, None, :]
+        return rows * self.phase[:, columns, None] * self.modulation[:, None, :]
 
     def noise_gain(self, density: np.ndarray) -> np.ndarray:
         """Output variance (sweep, x) for unit-variance noise with a power per (sweep, FFT bin)."""
-        response = np.fft.ifft(self.matrix(), self.n_samples)
-        return self.n_samples * np.vecdot(np.abs(response) ** 2, density[..., None, :])
+        x = np.arange(self.axis.size) - self.axis.size // 2
+        rows = self.matrix() if self.offset_mm else self.centred
+        power = np.abs(np.fft.ifft(rows, self.n_samples, norm="ortho")) ** 2
+        gain = np.vecdot(power, density[..., None, :])
+        if self.offset_mm:
+            return gain
+        # A column at −x sees the frequencies of that at x mirrored.
+        mirrored = np.vecdot(power, np.roll(density[..., None, ::-1], 1, axis=-1))
+        return np.where(x < 0, mirrored[:, np.abs(x)], gain[:, np.abs(x)])
 
     @cached_property
     def packed(self) -> PackedReadout:
@@ -106,8 +113,10 @@ def build_readout(sweeps: Sweeps, sign: int) -> Readout:
     """
     axis, k = sweeps.axis, sweeps.k
     if sweeps.is_even:
-        middle, x = k.mean(axis=1, keepdims=True), np.arange(axis.size // 2 + 1)
-        centred = np.exp(sign * 2j * np.pi * x[:, None] * (k - middle)[:, None])
+        middle = k.mean(axis=1, keepdims=True)
+        centred = np.empty((len(k), axis.size // 2 + 1, k.shape[1]), complex)
+        centred[:, :1], centred[:, 1:] = 1, np.exp(sign * 2j * np.pi * (k - middle))[:, None]
+        np.cumprod(centred, axis=1, out=centred)  # far quicker than an exponential for each
         centred *= (sweeps.width > 0)[:, None] / np.sqrt(axis.period)
         phase = np.exp(sign * 2j * np.pi * middle * (np.arange(axis.size) - axis.size // 2))
     else:

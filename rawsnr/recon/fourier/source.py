@@ -133,6 +133,11 @@ class FourierSource:
             gains.append(summed / plan.phase_axis.period / plan.partition_axis.period)
         return np.array(gains)
 
+    @cached_property
+    def _voxel_gains(self) -> np.ndarray:
+        """(excitation, voxel): the same for every voxel. The slices of a slab share one row."""
+        return np.repeat(self.column_gains, self.plan.phase_axis.size, axis=1)
+
     @property
     def mean_noise_gain(self) -> float:
         """1 / b²: the mean of `column_gains`."""
@@ -145,7 +150,7 @@ class FourierSource:
         """
         if self.line_noise is None:
             return None
-        gain = np.repeat(self.column_gains[excitation], self.plan.phase_axis.size)
+        gain = self._voxel_gains[excitation]
         bias = self.line_noise.whitening_bias
         noise = ImageNoise(self.line_noise.covariance, gain, whitening_bias=bias)
         noise = replace(noise, correlation_in_patch=self._correlation_in_patch)
@@ -160,9 +165,9 @@ class FourierSource:
     def _correlation_in_patch(self) -> np.ndarray:
         """(read, phase): how the noise of the voxels in a patch correlates with its centre's."""
         images, lags = self.images[0], np.arange(PATCH_WIDTH) - PATCH_WIDTH // 2
-        by_column = images.readout.matrix()[0]
-        centre = len(by_column) // 2
-        along_read = by_column.take(centre + lags, axis=0, mode="wrap") @ by_column[centre].conj()
+        n_columns = images.shape[0]
+        by_column = images.readout.matrix((n_columns // 2 + lags) % n_columns)[0]
+        along_read = by_column @ by_column[PATCH_WIDTH // 2].conj()
         frames = images.frames.spans[self.plan.example, 0]
         lines = np.concatenate([images.frames.entries[first:end] for first, end in frames])
         cycles = np.outer(lags, lines["row"]) / self.plan.phase_axis.period
