@@ -14,13 +14,16 @@ import numpy as np
 from rawsnr.runtime.compiled import inner, kernel
 from rawsnr.runtime.simd import (
     FLOATS,
+    LANES,
+    ROWS,
     aligned,
     load,
     load_some,
     load_spread,
+    multiply,
+    padded,
     prefetch,
     spread,
-    store,
     store_some,
     summed,
     swapped,
@@ -71,39 +74,51 @@ class MatrixField:
         """(row, wave)."""
         return _waves(self.angles, self._cycles).astype(np.float32)
 
-    @property
-    def _real_terms(self) -> np.ndarray:
-        return self.terms.reshape(*self.terms.shape[:2], -1).view(np.float32)
+    @cached_property
+    def _padded_terms(self) -> np.ndarray:
+        """(column, wave, float), so long that a whole vector can be read at every output."""
+        _, n_out, n_in = self.shape
+        flat = self.terms.reshape(*self.terms.shape[:2], -1).view(np.float32)
+        if (n_out if n_out > 1 else n_in) % LANES == 0:
+            return flat
+        return np.pad(flat, [(0, 0), (0, 0), (0, padded(n_in * n_out + LANES) - flat.shape[2])])
 
     def at(self, voxels: slice | np.ndarray) -> np.ndarray:
         """The matrices of some voxels, as (voxel, out, in)."""
-        n_voxels, n_out, n_in = self.shape
-        numbers = np.arange(n_voxels)[voxels]
-        matrices = np.empty((len(numbers), n_in * n_out), np.complex64)
-        _sum_all(self._real_terms, self._waves, numbers, matrices.view(np.float32))
-        return matrices.reshape(-1, n_in, n_out).mT
+        columns, rows = np.divmod(np.arange(self.shape[0])[voxels], len(self.angles))
+        if not self._cycles:
+            return self.terms[columns, 0].mT
+        matrices = np.empty((len(rows), *self.terms.shape[2:]), np.complex64)
+        for column in np.unique(columns):
+            chosen = columns == column
+            matrices[chosen] = _mixed(self._waves[rows[chosen]], self.terms[column, None])[0]
+        return matrices.mT
 
     def times(
         self, images: np.ndarray, sources: np.ndarray | None = None, first: int = 0
     ) -> np.ndarray:
-        """(volume, voxel, out) from (volume, voxel, in), for the voxels from `first` on.
+        """(volume, voxel, out) from (volume, voxel, in), for whole columns from voxel `first` on.
 
         A voxel's matrix multiplies its own values, or those at its place in `sources`.
         """
         (n_volumes, n_voxels, n_in), n_out = images.shape, self.shape[1]
         sources = np.arange(n_voxels) if sources is None else sources
         # The kernels check no bounds.
-        assert n_in == self.shape[2] and first + n_voxels <= self.shape[0]
+        assert (
+            n_in == self.shape[2]
+            and first + n_voxels <= self.shape[0]
+            and first % len(self.angles) == 0
+        )
         assert len(sources) == n_voxels and 0 <= sources.min() <= sources.max() < n_voxels
         products = np.empty((n_volumes, n_voxels, n_out), np.complex64)
         (_multiply_rows if n_out == 1 else _multiply)(
-            self._real_terms,
+            self._padded_terms,
             self._waves,
             first,
             sources,
             np.ascontiguousarray(images, np.complex64).view(np.float32),
             products.view(np.float32),
-            aligned((2 * n_in * n_out + 2 * FLOATS,)),
+            aligned((ROWS, self._padded_terms.shape[2])),
         )
         return products
 
@@ -171,24 +186,15 @@ def _squared_norms(matrices: np.ndarray) -> np.ndarray:
 
 
 @inner
-def _sum_terms(terms: np.ndarray, waves: np.ndarray, voxel: int, matrix: np.ndarray) -> None:
-    """Put one voxel's matrix at the start of `matrix`. Here, all arrays are real views."""
-    (_, n_waves, size), n_rows = terms.shape, len(waves)
-    start, row = voxel // n_rows * n_waves * size, voxel % n_rows * n_waves
-    for at in range(0, size, FLOATS):
-        total = load_some(terms, start + at, size - at)
-        for wave in range(1, n_waves):
-            term = load_some(terms, start + wave * size + at, size - at)
-            total = total + load_spread(waves, row + wave) * term
-        store_some(matrix, at, total, size - at)
+def _sum_up(terms: np.ndarray, waves: np.ndarray, voxel: int, summed_up: np.ndarray) -> int:
+    """The place of a voxel's matrix in `summed_up`, which keeps those of a few rows.
 
-
-@kernel
-def _sum_all(
-    terms: np.ndarray, waves: np.ndarray, voxels: np.ndarray, matrices: np.ndarray
-) -> None:
-    for index in range(len(voxels)):
-        _sum_terms(terms, waves, voxels[index], matrices[index])
+    Voxels must come in order, from the start of a column. Here, all arrays are real views.
+    """
+    column, row = divmod(voxel, len(waves))
+    if row % ROWS == 0:
+        multiply(waves[row : row + ROWS], terms[column], summed_up)
+    return row % ROWS
 
 
 @kernel
@@ -199,16 +205,18 @@ def _multiply(
     sources: np.ndarray,
     images: np.ndarray,
     products: np.ndarray,
-    matrix: np.ndarray,
+    summed_up: np.ndarray,
 ) -> None:
-    """See `MatrixField.times`. `matrix` is overwritten, and has room for a vector more.
+    """See `MatrixField.times`. `summed_up` is overwritten.
 
     The real and the imaginary parts of the inputs each scale the matrix's columns, and the second
     sum is then multiplied by i. Three volumes share each read of the matrix.
     """
     (n_volumes, n_voxels, n_in), n_out = images.shape, products.shape[2]
     for voxel in range(n_voxels):
-        _sum_terms(terms, waves, first + voxel, matrix)
+        matrix = terms[(first + voxel) // len(waves), 0]
+        if waves.shape[1] > 1:
+            matrix = summed_up[_sum_up(terms, waves, first + voxel, summed_up)]
         for t in range(0, n_volumes, VOLUMES_AT_ONCE):
             u, v = min(t + 1, n_volumes - 1), min(t + 2, n_volumes - 1)
             a, b, c = (
@@ -244,13 +252,14 @@ def _multiply_rows(
     sources: np.ndarray,
     images: np.ndarray,
     products: np.ndarray,
-    row: np.ndarray,
+    summed_up: np.ndarray,
 ) -> None:
     """As `_multiply`, for matrices of one row, which would leave most of a vector unused."""
     n_volumes, n_voxels, n_in = images.shape
-    store(row, n_in, spread(0))
     for voxel in range(n_voxels):
-        _sum_terms(terms, waves, first + voxel, row)
+        row = terms[(first + voxel) // len(waves), 0]
+        if waves.shape[1] > 1:
+            row = summed_up[_sum_up(terms, waves, first + voxel, summed_up)]
         for volume in range(n_volumes):
             start = (volume * n_voxels + sources[voxel]) * n_in
             straight = across = spread(0)

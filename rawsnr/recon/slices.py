@@ -15,6 +15,7 @@ from rawsnr.noise.image import ImageNoise
 from rawsnr.recon.steps import Step, Unfolding
 from rawsnr.recon.unfold.aliases import aliased_signals
 from rawsnr.recon.unfold.unfolders import Unfolder
+from rawsnr.runtime.simd import aligned_complex
 
 _BLOCK_BYTES = 2**26  # of the volumes that go through the steps together
 _STRIP_BYTES = 2**19  # of the columns of those that do so together, within the cache
@@ -190,7 +191,7 @@ def _empty_block(image: np.ndarray, n_columns: int, n_volumes: int) -> np.ndarra
     size = min(size, n_volumes)
     least = min(n_columns, size * image.nbytes // _STRIP_BYTES)
     n_strips = next(n for n in range(max(1, least), n_columns + 1) if n_columns % n == 0)
-    return np.empty((n_strips, size, len(image) // n_strips, image.shape[1]), np.complex64)
+    return aligned_complex((n_strips, size, len(image) // n_strips, image.shape[1]))
 
 
 def units_of(slices: Sequence[Slice]) -> list[list[int]]:

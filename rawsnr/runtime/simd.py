@@ -215,6 +215,34 @@ def gather(_: Any, source: Any, at: Any, stride: Any, last: Any) -> Any:
 
 
 @intrinsic
+def gather_two(_: Any, source: Any, at: Any, stride: Any, last: Any) -> Any:
+    """What `gather` gives here and one complex value further on, with half of its reads."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, first, step, limit = arguments
+        pair = ir.VectorType(ir.DoubleType(), 2)
+
+        def read(lane: int) -> Any:
+            offset = builder.mul(_least(builder, first.type(lane), limit), step)
+            place = _pointer(context, builder, signature, (array, builder.add(first, offset)))
+            return builder.load(builder.bitcast(place, pair.as_pointer()), align=1)
+
+        def shuffled(one: Any, other: Any, order: Any) -> Any:
+            indices = ir.Constant(ir.VectorType(_INDEX, len(order)), list(order))
+            return builder.shuffle_vector(one, other, indices)
+
+        # This order is one that processors interleave in a single step.
+        joined = [shuffled(read(lane), read(lane + 2), range(4)) for lane in (0, 1, 4, 5)]
+        results = []
+        for order in ((0, 4, 2, 6), (1, 5, 3, 7)):
+            low, high = shuffled(*joined[:2], order), shuffled(*joined[2:], order)
+            results.append(builder.bitcast(shuffled(low, high, range(LANES)), _VECTOR))
+        return context.make_tuple(builder, signature.return_type, results)
+
+    return types.UniTuple(_LANES, 2)(source, types.intp, types.intp, types.intp), generate
+
+
+@intrinsic
 def multiply(_: Any, left: Any, right: Any, product: Any) -> Any:
     """The product of float32 matrices. The rows of the last two are contiguous whole vectors.
 
@@ -279,6 +307,11 @@ def aligned(shape: tuple[int, ...]) -> np.ndarray:
     values = np.empty(size + _ALIGNMENT // 4, np.float32)
     skip = (_ALIGNMENT - values.ctypes.data % _ALIGNMENT) // 4
     return values[skip : skip + size].reshape(shape)
+
+
+def aligned_complex(shape: tuple[int, ...]) -> np.ndarray:
+    """The same for complex64."""
+    return aligned((*shape[:-1], 2 * shape[-1])).view(np.complex64)
 
 
 def padded(n_channels: int) -> int:

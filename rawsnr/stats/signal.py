@@ -3,6 +3,16 @@
 import numpy as np
 
 from rawsnr.runtime.compiled import kernel
+from rawsnr.runtime.simd import (
+    FLOATS,
+    aligned_complex,
+    load_some,
+    spread,
+    store_some,
+    summed,
+    swapped,
+    turned,
+)
 
 _CHUNK = 4096
 
@@ -12,21 +22,19 @@ def _add_in_phase(image: np.ndarray, total: np.ndarray) -> complex:
     """Turn an image to the phase of the sum so far, and add it. Both are real views."""
     re = im = 0.0
     for first in range(0, len(image), _CHUNK):
-        x, s = image[first : first + _CHUNK], total[first : first + _CHUNK]
-        part_re = part_im = np.float32(0)
-        for i in range(len(x) // 2):
-            part_re += x[2 * i] * s[2 * i] + x[2 * i + 1] * s[2 * i + 1]
-            part_im += x[2 * i] * s[2 * i + 1] - x[2 * i + 1] * s[2 * i]
-        re, im = re + float(part_re), im + float(part_im)
+        straight = across = spread(0)
+        for at in range(first, min(first + _CHUNK, len(image)), FLOATS):
+            x, s = load_some(image, at, len(image) - at), load_some(total, at, len(image) - at)
+            straight, across = straight + x * s, across + x * swapped(s)
+        (re_re, im_im), (re_im, im_re) = summed(straight), summed(across)
+        re, im = re + float(re_re + im_im), im + float(re_im - im_re)
     size = np.hypot(re, im)
     turn = complex(re / size, im / size) if 0 < size < np.inf else 1 + 0j
-    turn_re, turn_im = np.float32(turn.real), np.float32(turn.imag)
     # Backwards, since the end is still in the cache.
     for first in range((len(image) - 1) // _CHUNK * _CHUNK, -1, -_CHUNK):
-        x, s = image[first : first + _CHUNK], total[first : first + _CHUNK]
-        for i in range(len(x) // 2):
-            s[2 * i] += turn_re * x[2 * i] - turn_im * x[2 * i + 1]
-            s[2 * i + 1] += turn_re * x[2 * i + 1] + turn_im * x[2 * i]
+        for at in range(first, min(first + _CHUNK, len(image)), FLOATS):
+            x, s = load_some(image, at, len(image) - at), load_some(total, at, len(image) - at)
+            store_some(total, at, s + turned(x, np.complex64(turn)), len(image) - at)
     return turn
 
 
@@ -34,7 +42,8 @@ class SignalMean:
     """Phase drifts by radians over a run, so a plain complex mean would shrink S."""
 
     def __init__(self, n_voxels: int, n_channels: int) -> None:
-        self._total = np.zeros((n_voxels, n_channels), np.complex64)
+        self._total = aligned_complex((n_voxels, n_channels))
+        self._total[:] = 0
         self.count = 0
 
     def add(self, image: np.ndarray) -> complex:

@@ -1,48 +1,55 @@
-"""The paths for large matrices and slabs, forced at small sizes and held against plain sums."""
+"""Each way to the Fourier transform, forced at small sizes and held against plain sums."""
 
 import numpy as np
 import pytest
 
 import rawsnr
 from rawsnr.noise.quadratic_form import QuadraticForm
-from rawsnr.recon.fourier import fft_frames, slab, slab_in_memory, transforms
-from rawsnr.recon.fourier.fft import Fft
+from rawsnr.recon.fourier import slab, slab_in_memory, transforms
+from rawsnr.recon.fourier.fft import fft_of_size
+from rawsnr.recon.fourier.readout import Readout
+from rawsnr.recon.fourier.row_transform import row_transform
+from rawsnr.sampling.axes import Axis
 from tests.support import centred_fft, complex_noise, relative_error
-
-
-@pytest.fixture
-def only_fft(monkeypatch):
-    monkeypatch.setattr(fft_frames, "LEAST_VOXELS", 0)
-    monkeypatch.delattr(transforms.FrameTransform, "run")
 
 
 def channel_images(scan):
     return rawsnr.reconstruct(scan, channel_images=True).maps["channel_images"]
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 8, 15, 16, 46, 49, 96, 143, 320, 323, 512])
-def test_any_steps_and_positions_give_the_plain_sum_in_place(size):
-    generator = np.random.default_rng(size)
-    steps, positions = (generator.integers(-size, size + 1, count) for count in (9, 7))
-    n_values = generator.integers(1, 300)
-    values = complex_noise(generator, (4, 9, n_values)).astype("c8")[:3]
-    expected = 0.5 * np.exp(2j * np.pi * np.outer(positions, steps) / size) @ values
+@pytest.mark.parametrize("apart", [1, 2, 3])
+@pytest.mark.parametrize("size", [1, 2, 3, 8, 15, 16, 29, 40.5, 46, 49, 75, 96, 143, 320, 323, 512])
+def test_any_steps_and_offset_give_the_plain_sum_in_place(size, apart):
+    generator = np.random.default_rng([int(size), apart])
+    n_lines, n_values = int(size) // 2 + 1, generator.integers(1, 100)
+    axis, offset = Axis(n_lines // 2 + 1, size * apart, 0, 1.0), generator.normal(0, 5)
+    steps = apart * (generator.permutation(int(size))[:n_lines] - n_lines) + generator.integers(3)
+    values, lines = complex_noise(generator, (3, n_lines, n_values)), generator.permutation(n_lines)
+    y = np.arange(axis.size) - axis.size // 2 - offset
+    waves = np.exp(2j * np.pi * np.outer(y, steps) / axis.period) / axis.period**0.5
+    expected, values = waves @ values[:, lines], values.astype("c8")
     target = values.ravel()[: expected.size].reshape(expected.shape)
-    Fft.of_size(size).along_rows(values, target, steps, positions, 0.5)
+    row_transform(axis, steps, lines, n_values, offset).apply(values, target)
     assert relative_error(target, expected) < 1e-6
 
 
 @pytest.mark.parametrize("size", [29, 62, 40.5])
 def test_large_primes_and_fractions_have_no_fft(size):
-    assert Fft.of_size(size) is None
+    assert fft_of_size(size) is None
 
 
+@pytest.mark.parametrize("by_fft", [True, False])
 @pytest.mark.parametrize("seed", range(12))
-def test_frames_of_any_shape_give_numpys_transform(seed, only_fft):
+def test_frames_of_any_shape_give_numpys_transform(seed, by_fft, monkeypatch):
+    monkeypatch.setattr(transforms, "_READ_BYTES", 2**13)
+    if by_fft:
+        monkeypatch.delattr(transforms, "multiply_lines")
+    else:
+        monkeypatch.setattr(Readout, "by_fft", None)
     generator = np.random.default_rng(seed)
     n_read, n_phase = generator.integers(12, 29, 2)
     oversampling, is_3d = 1 + seed % 2, seed % 3 == 0
-    shape = n_read * oversampling, n_phase, *generator.integers(1, 6, 2), generator.integers(1, 20)
+    shape = n_read * oversampling, n_phase, *generator.integers(1, 6, 2), generator.integers(1, 70)
     kspace = complex_noise(generator, shape)
     kspace[: generator.integers(4)] = kspace[:, : generator.integers(4)] = 0
     first = shape[0] // 2 - n_read // 2

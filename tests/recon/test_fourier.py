@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import rawsnr
-from rawsnr.recon.fourier.kernels import transform_columns
-from rawsnr.recon.fourier.phase_encoding import phase_encodings
+from rawsnr.recon.fourier.row_transform import polarity_transforms
 from rawsnr.sampling.axes import Axis
 from rawsnr.sampling.frames import ENTRY
 from tests.support import centred_fft, complex_noise, relative_error
@@ -36,17 +35,12 @@ def test_any_rows_period_and_offset_give_the_plain_sum_of_waves(seed):
     lines = np.zeros(9, ENTRY)
     lines["row"] = step * generator.permutation(np.arange(-7, 7))[:9] + generator.integers(2)
     values = complex_noise(generator, (9, 8))
-    (encoding,) = phase_encodings(axis, sign, lines, False, offset)
-    plus, minus = np.vstack([values, np.zeros(8)])[encoding.pairs.T]
-    hybrid = np.array([[*plus + minus, *1j * (plus - minus)]], np.complex64).view("f4")
-    terms, image = (
-        np.empty((4, encoding.waves.shape[1], 16), "f4"),
-        np.empty((1, size, 1, 16), "f4"),
-    )
-    transform_columns(hybrid, 0, *encoding[1:], terms, image, 0)
+    (transform,) = polarity_transforms(axis, sign, lines, False, 8, offset)
+    image = np.empty((1, size, 8), "c8")
+    transform.apply(values[None].astype("c8"), image)
     y = np.arange(size) - size // 2 - offset
     waves = np.exp(sign * 2j * np.pi * np.outer(y, lines["row"]) / axis.period)
-    assert relative_error(image.view("c8")[0, :, 0], waves @ values / axis.period**0.5) < 1e-6
+    assert relative_error(image[0], waves @ values / axis.period**0.5) < 1e-6
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -7,7 +7,6 @@ import numpy as np
 
 from rawsnr.errors import RawSnrError, require
 from rawsnr.recon.epi.shots import shot_offsets
-from rawsnr.recon.fourier.fft_frames import FftFrameTransform
 from rawsnr.recon.fourier.readout import Readout
 from rawsnr.recon.fourier.transforms import FrameTransform, Ghosts, LineTransform
 from rawsnr.runtime.parallel import stop_if_cancelled
@@ -66,8 +65,7 @@ class FourierImages:
     def partitions(self, numbers: Iterable[int], indices: Sequence[int]) -> Iterator[np.ndarray]:
         """Like `volumes`, but only the partitions at `indices` of each volume."""
         reader, n_averages = self.reader(), self.frames.spans.shape[1]
-        by_fft = None if self.split else FftFrameTransform.if_faster(reader, self.phase_axis)
-        transform = by_fft or FrameTransform(reader, self.phase_axis, self.split)
+        transform = FrameTransform(reader, self.phase_axis, self.split)
         for volume in numbers:
             factors = self.line_factors(volume)
             for partition in indices:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rawsnr.recon.fourier.fft import Fft, fft_of_size
 from rawsnr.runtime.cached import cached_property
 from rawsnr.sampling.axes import Axis
 from rawsnr.sampling.sweeps import Sweeps
@@ -23,6 +24,16 @@ class PackedReadout(NamedTuple):
     modulated: bool
     modulation: np.ndarray  # (sweep, sample)
     waves: np.ndarray  # (sweep, cosine and sine, x ≥ 0, sample)
+
+
+class FftReadout(NamedTuple):
+    """The operator as an FFT, apart from its phase along x."""
+
+    first: int
+    is_acquired: np.ndarray  # (sweep, sample)
+    outputs: np.ndarray  # (sweep, x): each column's row in the FFT's table
+    ramps: np.ndarray  # (sweep, x): they multiply the result
+    fft: Fft
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +98,23 @@ class Readout:
         # A column at −x sees the frequencies of that at x mirrored.
         mirrored = np.vecdot(power, np.roll(density[..., None, ::-1], 1, axis=-1))
         return np.where(x < 0, mirrored[:, np.abs(x)], gain[:, np.abs(x)])
+
+    @cached_property
+    def by_fft(self) -> FftReadout | None:
+        """None unless the samples lie on the grid of an FFT of a size that has one."""
+        k, period = self.even_k, self.axis.period
+        if k is None or self.offset_mm or not k.shape[1] <= round(period) <= 8 * k.shape[1]:
+            return None
+        steps, fft = np.abs(k - k[:, :1]) * period, fft_of_size(period)
+        if fft is None or not np.allclose(steps, np.arange(k.shape[1]), rtol=0, atol=1e-7):
+            return None
+        x = np.arange(self.axis.size) - self.axis.size // 2
+        directions = np.sign(k[:, -1:] - k[:, :1]).astype(int)
+        outputs = fft.places[self.sign * directions * x % len(fft.roots)]
+        # The readout counts k from the middle of the line, and the FFT from its first sample.
+        ramps = np.exp(self.sign * 2j * np.pi * (k[:, :1] - k.mean(axis=1, keepdims=True)) * x)
+        ramps = (ramps / np.sqrt(period)).astype(np.complex64)
+        return FftReadout(self.first, self.centred[:, 0] != 0, outputs, ramps, fft)
 
     @cached_property
     def packed(self) -> PackedReadout:

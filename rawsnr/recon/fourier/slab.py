@@ -7,14 +7,15 @@ from typing import Protocol
 
 import numpy as np
 
-from rawsnr.recon.fourier.fft import Fft
+from rawsnr.recon.fourier.row_transform import row_transform
 from rawsnr.recon.slices import Images
 from rawsnr.runtime.parallel import Workers, stop_if_cancelled
 from rawsnr.runtime.scratch import Scratch
-from rawsnr.runtime.simd import FLOATS, aligned
+from rawsnr.runtime.simd import aligned_complex
 from rawsnr.sampling.axes import Axis
 
 _PART_VALUES = 2**22
+_SPARE = 32  # values after each plane, which keep the planes apart in the cache
 
 
 class Partitions(Images, Protocol):
@@ -60,22 +61,15 @@ class PartitionTransform:
         return [slice(first, min(first + size, n_values)) for first in range(0, n_values, size)]
 
     def empty(self, n_volumes: int, n_values: int) -> np.ndarray:
-        """A (volume, plane, value) array for `apply`, whose FFT reads a little past the end."""
-        floats = aligned((2 * n_volumes * self.n_planes * n_values + FLOATS,))
-        return floats[:-FLOATS].view(np.complex64).reshape(n_volumes, self.n_planes, n_values)
+        """A (volume, plane, value) array for `apply`."""
+        return aligned_complex((n_volumes, self.n_planes, n_values + _SPARE))[..., :n_values]
 
     def apply(self, values: np.ndarray) -> None:
         """Replace the partitions by the slices, in an array from `empty` or a part of one."""
-        axis = self.axis
         if self.window is not None:
             values[:, : len(self.steps)] *= self.window[:, None].astype(np.float32)
-        if fft := Fft.of_size(axis.period):
-            positions = np.arange(axis.size) - axis.size // 2
-            fft.along_rows(values, values, self.steps, positions, axis.period**-0.5)
-            return
-        matrix = axis.transform(self.steps, 1).astype(np.complex64)
-        for volume in values:
-            volume[: axis.size] = matrix @ volume[: len(self.steps)]
+        partitions = np.arange(len(self.steps))
+        row_transform(self.axis, self.steps, partitions, values.shape[2]).apply(values, values)
 
 
 def stage_slab(

@@ -6,19 +6,20 @@ from math import prod
 import numpy as np
 
 from rawsnr.recon.epi.navigator_ghost import ghost_phase
-from rawsnr.recon.fourier.kernels import transform_columns, transform_readout
-from rawsnr.recon.fourier.phase_encoding import PhaseEncoding, phase_encodings
+from rawsnr.recon.fourier.fft import CHANNELS_AT_ONCE
 from rawsnr.recon.fourier.readout import Readout
+from rawsnr.recon.fourier.readout_kernels import fft_lines, multiply_lines
+from rawsnr.recon.fourier.row_transform import RowTransform, polarity_transforms
 from rawsnr.runtime.cached import cached_property
-from rawsnr.runtime.simd import FLOATS, aligned, padded
+from rawsnr.runtime.simd import aligned, aligned_complex, padded
 from rawsnr.sampling.axes import Axis
 from rawsnr.sampling.frames import Frames
-from rawsnr.scan.stores import Block
+from rawsnr.scan.stores import SAMPLE_BYTES, Block
 
 _MOST_OPERATORS = 64
+_READ_BYTES = 2**22  # at a time, so that the samples are still in the cache when they are used
 
 Ghosts = Callable[[int], np.ndarray]  # for a volume, the (x,) turn of its forward lines
-_Part = tuple[PhaseEncoding, np.ndarray, np.ndarray, np.ndarray]  # with hybrid, terms and image
 
 
 class LineTransform:
@@ -36,113 +37,103 @@ class LineTransform:
         self._fetch, self._ghosts = fetch, ghosts
         self._plain_phase = readout.phase.astype(np.complex64)
         self._block: Block | None = None
-        self.width = padded(n_channels)
-        self._alone_range: tuple[int, int] | None = None
 
     @cached_property
-    def _packed(self) -> tuple[object, ...]:
-        return tuple(self.readout.packed)
+    def _kernel(self) -> tuple[Callable[..., None], tuple[object, ...]]:
+        """The kernel that suits the readout, and its last arguments."""
+        if by_fft := self.readout.by_fft:
+            return fft_lines, ((*by_fft[:-1], tuple(by_fft.fft)), by_fft.fft.table(self.n_channels))
+        packed, width = self.readout.packed, padded(min(self.n_channels, CHANNELS_AT_ONCE))
+        _, _, n_distances, n_used = packed.waves.shape
+        work = aligned((2 * n_used, width)), aligned((2, n_distances, width))
+        return multiply_lines, (tuple(packed), *work)
 
-    @cached_property
-    def _work(self) -> tuple[np.ndarray, np.ndarray]:
-        _, _, n_distances, used = self.readout.packed.waves.shape
-        return aligned((2, used, self.width)), aligned((2, 2, n_distances, self.width))
-
-    def read(self, places: np.ndarray, n_image_lines: int, volume: int) -> np.ndarray:
-        """Load the lines at `places` in the entries, set their ghost correction.
+    def read(self, places: np.ndarray, n_image_lines: int, volume: int) -> None:
+        """Load the lines at `places` in the entries, and set their ghost correction.
 
         Any lines after the first `n_image_lines` are navigators.
         """
-        lines = self.frames.entries.take(places)
-        self._block = block = self._fetch(lines, self._block)
-        self.source = block.buffer, block.starts, block.stride, self.n_channels
-        self.sweeps, self.phase = lines["sweep"].astype(np.intp), self._plain_phase
+        self._load(places)
+        self.phase = self._plain_phase
         if self._ghosts is not None:
             self.phase, turn = self.phase.copy(), self._ghosts(volume)
             self.phase[::2] *= turn
             self.phase[1::2] *= turn.conj()
-        if n_image_lines < len(lines):
-            navigators = self.lines(n_image_lines, len(lines))
-            self.phase = ghost_phase(navigators, self.sweeps[n_image_lines:], self.phase)
-        return lines
+        if n_image_lines < len(places):
+            navigators = self.lines(n_image_lines, len(places))
+            self.phase = ghost_phase(navigators, self._sweeps[n_image_lines:], self.phase)
+
+    def _load(self, places: np.ndarray) -> None:
+        lines = self.frames.entries.take(places)
+        self._block, self._sweeps = self._fetch(lines, self._block), lines["sweep"].astype(np.intp)
 
     def lines(self, first: int, stop: int) -> np.ndarray:
-        """The loaded lines `first` to `stop`, as (x, line, channel). Valid until the next call."""
-        if (first, stop) != self._alone_range:
-            pairs = np.column_stack([np.arange(first, stop), np.full(stop - first, -1)])
-            hybrid = aligned((self.readout.axis.size, 2 * len(pairs), self.width))
-            self._alone_range = first, stop
-            self._alone = np.ones(stop, np.complex64), pairs, hybrid
-        factors, pairs, hybrid = self._alone
-        self.fill(factors, pairs, hybrid)
-        return hybrid.view(np.complex64)[:, : len(pairs), : self.n_channels]
+        """The loaded lines `first` to `stop`, transformed to (x, line, channel)."""
+        hybrid = np.empty((self.readout.axis.size, stop - first, self.n_channels), np.complex64)
+        self._fill(first, np.ones(stop - first, np.complex64), hybrid, 0)
+        return hybrid
 
-    def fill(
-        self, factors: np.ndarray, pairs: np.ndarray, hybrid: np.ndarray, first_line: int = 0
-    ) -> None:
-        """Transform the loaded lines, times their (line,) `factors`, into `hybrid`.
+    def frame(self, cell: tuple[int, int, int], factors: np.ndarray, hybrid: np.ndarray) -> None:
+        """Put the frame at `cell` (volume, average, partition) into the first rows of `hybrid`.
 
-        `pairs` is (pair, 2), the lines at ±k, and `hybrid` is (x, line, channel). Their sums and
-        differences go into its lines from `first_line` on.
+        `hybrid` is (x, line, channel), and `factors` multiply the lines of the whole volume.
         """
-        transform_readout(
-            self.source,
-            self._packed,
-            self.sweeps,
-            self.phase,
-            factors,
-            pairs,
-            hybrid,
-            first_line,
-            *self._work,
+        places, count = self.frames.places(cell)
+        start = places[0] - self.frames.volume(cell[0]).start
+        factors = factors[start : start + count].astype(np.complex64, copy=False)
+        line_bytes = SAMPLE_BYTES * self.n_channels * self.readout.n_samples
+        n_at_once = max(1, _READ_BYTES // line_bytes)
+        for first in range(0, count, n_at_once):
+            stop = min(first + n_at_once, count)
+            if first:
+                self._load(places[first:stop])
+            else:  # with the navigators
+                self.read(np.concatenate([places[:stop], places[count:]]), stop, cell[0])
+            self._fill(0, factors[first:stop], hybrid, first)
+
+    def _fill(self, first: int, factors: np.ndarray, hybrid: np.ndarray, first_row: int) -> None:
+        """Transform one loaded line for each of the `factors`, from `first` on, into `hybrid`."""
+        (kernel, tables), block, some = (
+            self._kernel,
+            self._block,
+            slice(first, first + len(factors)),
         )
+        assert block is not None and first_row + len(factors) <= hybrid.shape[1]
+        source = block.buffer, block.starts[some], block.stride, self.n_channels
+        real_hybrid = hybrid.view(np.float32)
+        kernel(source, self._sweeps[some], factors, self.phase, real_hybrid, first_row, *tables)
 
 
 class FrameTransform:
-    """Turns frames into images. It keeps its buffers, and the latest phase encodings."""
+    """Turns frames into images. It keeps its buffers, and the latest phase transforms."""
 
     def __init__(self, reader: LineTransform, axis: Axis, split: bool) -> None:
         self._reader, self._axis, self._split = reader, axis, split
-        self._operators: dict[bytes, list[_Part]] = {}
-        self._buffer = np.empty(0, np.float32)
+        self._operators: dict[bytes, list[RowTransform]] = {}
+        n_columns, n_channels = reader.readout.axis.size, reader.n_channels
+        n_lines = int(np.diff(reader.frames.spans).max())
+        # An odd number of rows keeps the columns apart in the cache.
+        self._hybrid = aligned_complex((n_columns, max(n_lines, axis.size) | 1, n_channels))
+        shape = n_columns, axis.size, 1 + split, n_channels
+        # Each column of the image overwrites only columns of the hybrid that are done with. Sharing
+        # their memory saves a trip through the cache.
+        memory = aligned_complex(shape) if split else self._hybrid
+        self._image = memory.ravel()[: prod(shape)].reshape(shape)
 
     def run(self, cell: tuple[int, int, int], factors: np.ndarray) -> np.ndarray:
         """The (voxel, value) image of the frame at `cell`: (volume, average, partition).
 
         `factors` multiply the lines of that whole volume. The image is valid until the next call.
         """
-        frames = self._reader.frames
-        places, count = frames.places(cell)
-        lines = self._reader.read(places, count, cell[0])[:count]
-        start = places[0] - frames.volume(cell[0]).start
+        reader, image = self._reader, self._image
+        reader.frame(cell, factors, self._hybrid)
+        lines = reader.frames.entries[slice(*reader.frames.spans[cell])]
         if (key := lines["row"].tobytes() + lines["sweep"].tobytes()) not in self._operators:
             if len(self._operators) > _MOST_OPERATORS:
                 self._operators.clear()
-            self._operators[key] = self._prepare(lines)
-        for part, (encoding, hybrid, terms, image) in enumerate(self._operators[key]):
-            self._reader.fill(factors[start : start + count], encoding.pairs, hybrid)
-            transform_columns(hybrid, 0, *encoding[1:], terms, image, part)
-        return image.view(np.complex64).reshape(prod(image.shape[:2]), -1)
-
-    def _prepare(self, lines: np.ndarray) -> list[_Part]:
-        """For a frame with these entries: each polarity's phase encoding, with its buffers."""
-        readout, width = self._reader.readout, self._reader.width
-        encodings = phase_encodings(self._axis, readout.sign, lines, self._split)
-        hybrids = [(readout.axis.size, 2 * len(encoding.pairs), width) for encoding in encodings]
-        image = readout.axis.size, self._axis.size, len(encodings), 2 * self._reader.n_channels
-        # A whole image column overwrites only columns of the hybrid that are done with. Sharing
-        # their memory saves a trip through the cache.
-        size = (sum if self._split else max)([prod(image), max(map(prod, hybrids))])
-        size = -(-size // FLOATS) * FLOATS
-        if len(self._buffer) < size:
-            self._buffer = aligned((size,))
-        shared = self._buffer[:size]
-        return [
-            (
-                encoding,
-                shared[-prod(hybrid) :].reshape(hybrid),
-                aligned((4, encoding.waves.shape[1], width)),
-                shared[: prod(image)].reshape(image),
+            self._operators[key] = polarity_transforms(
+                self._axis, reader.readout.sign, lines, self._split, reader.n_channels
             )
-            for encoding, hybrid in zip(encodings, hybrids, strict=True)
-        ]
+        for part, transform in enumerate(self._operators[key]):
+            transform.apply(self._hybrid, image[:, :, part])
+        return image.reshape(prod(image.shape[:2]), -1)
