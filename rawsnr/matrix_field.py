@@ -136,10 +136,10 @@ class MatrixField:
     def power_moments(
         self, left: np.ndarray | None, right: np.ndarray, with_variance: bool
     ) -> np.ndarray:
-        """(2, voxel): tr C and tr C², where C = A Aᴴ and A = `left` W `right`.
+        """(2, voxel): tr C and tr C², where C = A Aᴴ and A = `left` W R.
 
-        Without `with_variance`, the second is 0. They hold two and four times the cycles of W, so
-        a few rows of each column give them exactly.
+        R is block diagonal, and `right` has its blocks. Without `with_variance`, the second is 0.
+        They hold two and four times the cycles of W, so a few rows of a column give them exactly.
         """
         cycles = self._cycles * (4 if with_variance else 2)
         angles, to_rows = self.angles, None
@@ -150,7 +150,8 @@ class MatrixField:
         moments = np.zeros((2, len(self.terms), len(angles)))
         for columns in self._chunks(len(angles) * self.terms[0, 0].size):
             terms = self.terms[columns] if left is None else self.terms[columns] @ left.T
-            samples = _mixed(waves, right.T @ terms)
+            by_block = terms.reshape(*terms.shape[:2], len(right), -1, terms.shape[3])
+            samples = _mixed(waves, (right.mT @ by_block).reshape(terms.shape))
             moments[0, columns] = _squared_norms(samples)
             if with_variance:
                 moments[1, columns] = _squared_norms(samples.conj().mT @ samples)

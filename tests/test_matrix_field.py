@@ -36,6 +36,8 @@ def test_any_sizes_act_as_the_written_out_matrices(seed):
         assert relative_error(field.times(later, sources, n_rows), expected) < 1e-5
         expected = np.einsum("vo,voi->vi", weights.conj(), written)
         assert relative_error(field.combined(weights), expected) < 1e-5
-        for found, expected in zip(field.power_moments(left, right, True), moments, strict=True):
+        for found, expected in zip(
+            field.power_moments(left, right[None], True), moments, strict=True
+        ):
             assert relative_error(found, expected) < 1e-5
-        assert relative_error(field.power_moments(left, right, False)[0], moments[0]) < 1e-5
+        assert relative_error(field.power_moments(left, right[None], False)[0], moments[0]) < 1e-5

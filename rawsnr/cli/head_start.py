@@ -1,40 +1,64 @@
-"""Index a large file on one core while the other imports. Both hold the GIL throughout."""
+"""Open and check a large file on one core while the other imports. Both hold the GIL throughout."""
 
 import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
 
-_WORTHWHILE_BYTES = 2**31
-_INDEX = """
+from rawsnr.errors import RawSnrError
+from rawsnr.runtime.ahead import Call, results_from
+
+_WORTHWHILE_BYTES = 2**28
+_CHILD = """
 import pickle, sys
-from rawsnr.io.raw import read_measurements
-pickle.dump(read_measurements(sys.argv[1]), sys.stdout.buffer)
+sys.path[:] = sys.argv[2:]
+from rawsnr.cli.head_start import first_calls
+pickle.dump(first_calls(sys.argv[1]), sys.stdout.buffer, pickle.HIGHEST_PROTOCOL)
 """
 
 
 @contextmanager
 def head_start(words: list[str]) -> Iterator[None]:
     """If the child fails, the workflow opens the file itself and explains the problem."""
-    sizes = {word: Path(word).stat().st_size for word in words[1:] if os.access(word, os.R_OK)}
-    large = [word for word, size in sizes.items() if size >= _WORTHWHILE_BYTES]
+    files = [word for word in words[1:] if os.access(word, os.R_OK)]
+    large = [word for word in files if os.stat(word).st_size >= _WORTHWHILE_BYTES]
     if not large or words[0] == "info" or {"--jobs", "-j"} & set(words):
         yield
         return
-    command = [sys.executable, "-P", "-c", _INDEX, large[0]]
+    command = [sys.executable, "-P", "-c", _CHILD, large[0], *sys.path]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
-        from rawsnr.io.raw import UNDER_WAY
 
-        def wait() -> object:
-            index = child.communicate()[0]
-            return None if child.returncode else pickle.loads(index)
+        @cache
+        def wait() -> list[Call]:
+            calls = child.communicate()[0]
+            return [] if child.returncode else pickle.loads(calls)
 
-        UNDER_WAY[large[0]] = wait
         try:
-            yield
+            with results_from(wait):
+                yield
         finally:
-            UNDER_WAY.clear()
             child.kill()
+
+
+def first_calls(path: str) -> list[Call]:
+    """What a command without options first does with a raw file, as far as that succeeds."""
+    from rawsnr.io.raw import read_headers, read_measurements
+    from rawsnr.noise.measure import measure_own_noise
+    from rawsnr.sampling.checked import checked_lines
+
+    calls: list[Call] = []
+
+    def call(function: Callable[..., Any], *arguments: object) -> Any:
+        calls.append((function.__name__, arguments, function(*arguments)))
+        return calls[-1][2]
+
+    with suppress(RawSnrError), results_from(lambda: calls):
+        call(read_measurements, path)
+        scan = call(read_headers, path, None)
+        if not scan.header.sequence_hash:  # else its sequence makes another scan of it
+            call(measure_own_noise, call(checked_lines, scan))
+    return calls

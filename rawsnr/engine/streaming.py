@@ -82,7 +82,7 @@ def _stream_raw(
         by_slice |= unit_outcomes
     outcomes = [by_slice[z] for z in range(len(slices))]
     del slices, replicas, tasks, units  # they may hold a whole slab, and the maps need room
-    maps = stack_slices([outcome.maps for outcome in outcomes], run)
+    maps = stack_slices([outcome.maps for outcome in outcomes], run, workers)
     traces = [outcome.trace for outcome in outcomes]
     extras = [outcome.extra for outcome in outcomes]
     return Analysis(run, maps, traces, series, channels, extras, phase=phase)
@@ -120,19 +120,23 @@ def stream_volumes(
         if keep is not None:
             keep.write((row,), planes.swapaxes(1, 2))
         workers.report(stage, row + 1, run.design.n_volumes)
-    maps = stack_slices([of_slice.maps() for of_slice in statistics], run)
+    maps = stack_slices([of_slice.maps() for of_slice in statistics], run, workers)
     return Analysis(run, maps, [of_slice.trace() for of_slice in statistics], keep)
 
 
-def stack_slices(slices: list[Maps], run: Run) -> Maps:
+def stack_slices(slices: list[Maps], run: Run, workers: Workers) -> Maps:
     """(read, phase, slice) maps from each slice's (voxel,) maps, which it empties for memory.
 
     The read axis runs fastest in memory, as in NIfTI, so that no slice is interleaved with others.
     """
-    stacked = {}
-    for name in list(slices[0]):
+
+    def stack(name: str) -> np.ndarray:
         dtype = np.result_type(*{maps[name].dtype for maps in slices})
-        stacked[name] = np.empty(run.grid.shape, dtype, order="F")
+        stacked = np.empty(run.grid.shape, dtype, order="F")
         for z, maps in enumerate(slices):
-            stacked[name][..., z] = maps.pop(name).reshape(run.grid.shape[:2])
-    return stacked
+            stacked[..., z] = maps.pop(name).reshape(run.grid.shape[:2])
+        return stacked
+
+    names = list(slices[0])
+    stacks = workers.threads.run("", [partial(stack, name) for name in names])
+    return dict(zip(names, stacks, strict=True))

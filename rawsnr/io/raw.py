@@ -1,20 +1,19 @@
 """Open a raw file as a `Scan`: the measurement to use, and those that hold its noise."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from rawsnr.arguments import checks_arguments
 from rawsnr.errors import RawSnrError
 from rawsnr.io.detect import PathLike, raw_kind, reading
+from rawsnr.runtime.ahead import may_be_done_ahead
 from rawsnr.scan.facts import Assume, Facts
 from rawsnr.scan.lines import image_lines, noise_lines
 from rawsnr.scan.model import Scan, with_facts
 from rawsnr.warning import WarningKind, WarningLog
 
-UNDER_WAY: dict[str, Callable[[], Any]] = {}  # by path: waits for an index begun elsewhere
 Sequences = PathLike | Sequence[PathLike] | None
 
 
@@ -59,12 +58,15 @@ def with_own_sequence(
     return with_sequence(scan, given, strict, unencoded, signs)
 
 
+@may_be_done_ahead
 def read_headers(path: PathLike, measurement: str | int | None = None) -> Scan:
-    scans = UNDER_WAY.pop(os.fspath(path), lambda: None)() or read_measurements(path)
-    return _choose(Path(path), scans, measurement)
+    """One measurement of a file, without any Pulseq sequence. See `open_scan`."""
+    return _choose(Path(path), read_measurements(path), measurement)
 
 
+@may_be_done_ahead
 def read_measurements(path: PathLike) -> dict[str, Scan]:
+    """All measurements of a file, by name."""
     path = Path(path)
     kind = raw_kind(path)
     with reading(path):

@@ -86,7 +86,7 @@ class ImageNoise:
         # Single precision is twice as fast, and safe once the units are taken out.
         unit, size = self.covariance.real.max(), 1 if whitener is None else np.abs(whitener).max()
         powers, vectors = np.linalg.eigh(self.covariance / unit)
-        root = np.kron(np.diag(np.sqrt(self.shares)), vectors * np.sqrt(powers.clip(0)))
+        root = np.sqrt(self.shares)[:, None, None] * vectors * np.sqrt(powers.clip(0))
         left = None if whitener is None else (whitener / size).astype(np.complex64)
         mean, variance = self.unfolding.power_moments(
             left, root.astype(np.complex64), with_variance

@@ -10,6 +10,7 @@ from rawsnr.noise.checks import channel_faults, interference, peak_bins, spiking
 from rawsnr.noise.covariance import noise_covariance
 from rawsnr.noise.model import NoiseModel
 from rawsnr.noise.spectrum import pooled, power_spectrum
+from rawsnr.runtime.ahead import may_be_done_ahead
 from rawsnr.scan.lines import image_lines, most_common, noise_lines
 from rawsnr.scan.model import Scan
 from rawsnr.warning import WarningKind, WarningLog
@@ -63,6 +64,7 @@ def find_noise_lines(scan: Scan, n_channels: int | None = None) -> tuple[Scan, n
     return None
 
 
+@may_be_done_ahead
 def measure_own_noise(scan: Scan) -> NoiseMeasurement | None:
     found = find_noise_lines(scan)
     return _measure_noise_lines(scan, *found) if found else None

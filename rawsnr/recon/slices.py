@@ -17,7 +17,7 @@ from rawsnr.recon.unfold.aliases import aliased_signals
 from rawsnr.recon.unfold.unfolders import Unfolder
 from rawsnr.runtime.simd import aligned_complex
 
-_BLOCK_BYTES = 2**26  # of the volumes that go through the steps together
+_BLOCK_BYTES = 100 * 2**20  # of the volumes that go through the steps together
 _STRIP_BYTES = 2**19  # of the columns of those that do so together, within the cache
 _COMPLEX_BYTES = 8
 
@@ -185,7 +185,7 @@ def _blocks(member: Slice, numbers: Sequence[int] | np.ndarray) -> Iterator[np.n
 
 def _empty_block(image: np.ndarray, n_columns: int, n_volumes: int) -> np.ndarray:
     """Room for some of `n_volumes` source images, as (strip, volume, voxel, value)."""
-    size = max(1, min(10 * VOLUMES_AT_ONCE, _BLOCK_BYTES // image.nbytes))
+    size = max(1, min(20 * VOLUMES_AT_ONCE, _BLOCK_BYTES // image.nbytes))
     if size > VOLUMES_AT_ONCE:
         size -= size % VOLUMES_AT_ONCE
     size = min(size, n_volumes)

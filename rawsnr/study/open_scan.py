@@ -5,14 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rawsnr.errors import require
-from rawsnr.sampling.evidence import checked_sampling
+from rawsnr.sampling.checked import checked_lines
 from rawsnr.sampling.noncartesian.delay import with_spoke_delay
-from rawsnr.sampling.plain_reading import read_plainly
 from rawsnr.sampling.plan import Plan
 from rawsnr.sampling.planning import make_plans
 from rawsnr.scan.lines import image_lines
 from rawsnr.scan.model import Scan
-from rawsnr.scan.padding import without_padding
 from rawsnr.study.contrasts import set_index, volume_places, with_contrasts, with_cycle_time
 from rawsnr.study.foreign_volumes import Membership, raw_levels, sort_volumes
 from rawsnr.study.options import Options
@@ -66,8 +64,7 @@ def open_series(
     """
     warnings.extend(scan.warning_records)
     n_reported = len(scan.warning_records)
-    if scan.trajectory is None:  # else it places every sample, and lines are no rows of a grid
-        scan = checked_sampling(read_plainly(without_padding(scan)))
+    scan = checked_lines(scan)
     warnings.extend(scan.warning_records[n_reported:])
     plans = make_plans(scan, options.averages, options.repeats, warnings)
     unsplit = plans[0]  # echoes and slice groups share their volumes, so one speaks for all

@@ -27,6 +27,7 @@ from rawsnr.io.detect import PathLike
 from rawsnr.io.tables.events import read_events
 from rawsnr.models.task import TaskDesign
 from rawsnr.option import takes
+from rawsnr.runtime.parallel import Workers
 from rawsnr.stats.covariance import covariance_bytes
 from rawsnr.stats.regions import find_object
 from rawsnr.study.contents import Contents
@@ -193,7 +194,7 @@ def _add_maps(
     by_slice: list[dict[str, np.ndarray]],
 ) -> None:
     """Keep a method's maps, and list their means under each region's `methods`."""
-    maps = stack_slices(by_slice, run)
+    maps = stack_slices(by_slice, run, Workers(jobs=1))
     if method.fits_time_series:
         maps = {key: np.where(union(regions), values, np.nan) for key, values in maps.items()}
     suffix = "_" + _file_name(name)

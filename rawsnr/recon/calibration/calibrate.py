@@ -1,7 +1,8 @@
 """Find what a series' steps need: its bands, virtual channels, regularisation and kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from rawsnr.recon.calibration.band_layout import bands_of, layout_notes
 from rawsnr.recon.calibration.compression import compress
 from rawsnr.recon.calibration.reference_motion import warn_of_motion
 from rawsnr.recon.calibration.reference_scans import in_plane_references, single_band
-from rawsnr.recon.calibration.regularisation import check_fit, regularise, spread
+from rawsnr.recon.calibration.regularisation import Regularisation, check_fit, regularise, spread
 from rawsnr.recon.fourier.images import FourierImages
 from rawsnr.recon.series import Calibration, Series
 from rawsnr.recon.unfold.bands import Bands
@@ -51,11 +52,14 @@ def calibrate(
         notes = layout_notes(series, series_bands)
     if not plan.is_folded:
         return Calibration(series.name, mixing, (), series_bands, summary, notes)
-    if bands is None:
-        warn_of_motion(series, references, series_bands, warnings)
     groups = _groups(series, series_bands, references, singles, mixing)
+    # Choosing the regularisation keeps only one core busy, so the check for motion runs beside it.
+    tasks: list[Callable[[], Any]] = [partial(_choose_weight, series, groups, workers)]
+    if bands is None:
+        tasks.append(partial(warn_of_motion, series, references, series_bands, warnings))
+    choice = workers.threads.run("", tasks)[0]
     unfolders, summary["unfolding"] = _fit_unfolders(
-        series, series_bands, groups, workers, warnings
+        series, series_bands, groups, choice, workers, warnings
     )
     _warn_of_fold_over(series, unfolders, warnings)
     return Calibration(series.name, mixing, unfolders, series_bands, summary, notes)
@@ -98,16 +102,26 @@ def _groups(
     ]
 
 
+def _choose_weight(series: Series, groups: list[Group], workers: Workers) -> Regularisation:
+    """GRAPPA's regularisation is found by trial, and SENSE has a fixed one."""
+    if series.choices.unfold == "grappa":
+        return regularise(series, groups, workers)
+    given = series.choices.regularization
+    return Regularisation(
+        _SENSE_REGULARIZATION if given is None else given, {"image_change": None}, {}
+    )
+
+
 def _fit_unfolders(
-    series: Series, bands: Bands | None, groups: list[Group], workers: Workers, warnings: WarningLog
+    series: Series,
+    bands: Bands | None,
+    groups: list[Group],
+    choice: Regularisation,
+    workers: Workers,
+    warnings: WarningLog,
 ) -> tuple[list[Unfolder], dict[str, object]]:
-    """Choose the regularisation and fit every group: the unfolders by slice, and their summary."""
-    plan, choices = series.plan, series.choices
-    by_group: dict[int, Sequence[Unfolder]] = {}
-    weight = _SENSE_REGULARIZATION if choices.regularization is None else choices.regularization
-    figures: dict[str, float | None] = {"image_change": None}
-    if choices.unfold == "grappa":
-        weight, figures, by_group = regularise(series, groups, workers)
+    """Fit every group that is not yet fitted: the unfolders by slice, and their summary."""
+    plan, choices, (weight, figures, by_group) = series.plan, series.choices, choice
     unfitted = [index for index in range(len(groups)) if index not in by_group]
     tasks = [partial(fit_group, groups[index], choices.unfold, weight) for index in unfitted]
     by_group |= dict(zip(unfitted, workers.run("Calibrating", tasks), strict=True))

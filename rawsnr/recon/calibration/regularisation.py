@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,14 @@ _CHECKED_VOXELS = 16, 16  # of every slice
 _HIGH_MISMATCH = 0.05
 
 
+class Regularisation(NamedTuple):
+    """A chosen weight, the summary's figures on it, and the tried groups' unfolders by index."""
+
+    weight: float
+    figures: dict[str, float | None]
+    unfolders: dict[int, Sequence[Unfolder]]
+
+
 def spread(count: int, most: int) -> list[int]:
     """At most `most` evenly spaced indices below `count`; all of them if they are no more."""
     return np.unique(
@@ -42,12 +51,9 @@ def spread(count: int, most: int) -> list[int]:
     ).tolist()
 
 
-def regularise(
-    series: Series, groups: list[Group], workers: Workers
-) -> tuple[float, dict[str, float | None], dict[int, Sequence[Unfolder]]]:
+def regularise(series: Series, groups: list[Group], workers: Workers) -> Regularisation:
     """Choose GRAPPA's regularisation weight by trying kernels on a few of the `groups`.
 
-    Returns the weight, the summary's figures on it, and the tried groups' unfolders by index.
     Unless the user gives a weight, it is the strongest that changes the image within a budget,
     raised further if the reference fits the run poorly.
     """
@@ -100,7 +106,7 @@ def regularise(
         "mismatch": trial(weight).mismatch if is_separate else None,
         "sampled_g": trial(weight).g,
     }
-    return weight, record, dict(zip(probed, solved(weight), strict=True))
+    return Regularisation(weight, record, dict(zip(probed, solved(weight), strict=True)))
 
 
 def check_fit(

@@ -62,16 +62,22 @@ class FourierImages:
         """Images as (voxel, channel), of each partition in turn. Each is valid until the next."""
         return self.partitions(numbers, range(self.frames.spans.shape[2]))
 
-    def partitions(self, numbers: Iterable[int], indices: Sequence[int]) -> Iterator[np.ndarray]:
-        """Like `volumes`, but only the partitions at `indices` of each volume."""
+    def partitions(
+        self, numbers: Iterable[int], indices: Sequence[int], out: np.ndarray | None = None
+    ) -> Iterator[np.ndarray]:
+        """Like `volumes`, but only the partitions at `indices` of each volume.
+
+        They are made in their places in `out`, (volume, partition, voxel × value), if it is given.
+        """
         reader, n_averages = self.reader(), self.frames.spans.shape[1]
         transform = FrameTransform(reader, self.phase_axis, self.split)
         for volume in numbers:
             factors = self.line_factors(volume)
             for partition in indices:
                 stop_if_cancelled()
-                image = transform.run((volume, 0, partition), factors)
-                image = image.copy() if n_averages > 1 else image
+                place = None if out is None else out[volume, partition]
+                image = transform.run((volume, 0, partition), factors, place)
+                image = image.copy() if n_averages > 1 and out is None else image
                 for average in range(1, n_averages):
                     if np.ptp(self.frames.spans[volume, average, partition]):
                         image += transform.run((volume, average, partition), factors)

@@ -1,5 +1,6 @@
 """3D scans that fit in memory: the partitions become slices in place, in parts along x."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -58,5 +59,4 @@ def hold_slab(
 
 def _read(slab: FourierImages, volume: int, partitions: range, values: np.ndarray) -> None:
     """Put the images of some partitions into `values`, (volume, partition, voxel × channel)."""
-    for partition, image in zip(partitions, slab.partitions([volume], partitions), strict=True):
-        values[volume, partition] = image.ravel()
+    deque(slab.partitions([volume], partitions, values), maxlen=0)

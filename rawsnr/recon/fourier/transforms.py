@@ -120,12 +120,15 @@ class FrameTransform:
         memory = aligned_complex(shape) if split else self._hybrid
         self._image = memory.ravel()[: prod(shape)].reshape(shape)
 
-    def run(self, cell: tuple[int, int, int], factors: np.ndarray) -> np.ndarray:
+    def run(
+        self, cell: tuple[int, int, int], factors: np.ndarray, out: np.ndarray | None = None
+    ) -> np.ndarray:
         """The (voxel, value) image of the frame at `cell`: (volume, average, partition).
 
-        `factors` multiply the lines of that whole volume. The image is valid until the next call.
+        `factors` multiply the lines of that whole volume. The image is valid until the next call,
+        unless it goes into the contiguous array `out`.
         """
-        reader, image = self._reader, self._image
+        reader, image = self._reader, self._image if out is None else out.reshape(self._image.shape)
         reader.frame(cell, factors, self._hybrid)
         lines = reader.frames.entries[slice(*reader.frames.spans[cell])]
         if (key := lines["row"].tobytes() + lines["sweep"].tobytes()) not in self._operators:

@@ -44,7 +44,7 @@ class EdgeFit:
         slope = np.hypot(self._along_x, self._along_y[:, None]) / np.abs(self._along_y).max()
         self._edges = slope.clip(max=1).astype(np.float32)[..., None]
         self._volume, self._stack = (
-            np.fft.fft(lines, axis=2)[:, :, central] for lines in (volume, stack)
+            np.fft.fft(lines, axis=2, norm="ortho")[:, :, central] for lines in (volume, stack)
         )
         self._groups = groups
         waves = np.exp(2j * np.pi * np.outer(shifts, rows))
@@ -106,6 +106,4 @@ class EdgeFit:
         return (whole + float(fraction) if is_clear else 0.0), at
 
     def _edge_images(self, k_space: np.ndarray) -> np.ndarray:
-        from scipy.fft import ifft2
-
-        return np.asarray(ifft2(k_space * self._edges, axes=(1, 2)))
+        return np.fft.ifft2(k_space * self._edges, axes=(1, 2))

@@ -23,11 +23,9 @@ def leakage(bands: list[Band], acquired: list[np.ndarray]) -> list[np.ndarray]:
     for source in bands:
         total = np.zeros((len(x), len(y)))
         # A change is its voxel's signal, which reaches the lines with that band's own ghost.
-        ghosted = source.place.turns.conj().T[:, None, :, None].astype(
-            np.complex64
-        ) * source.signal.reshape(len(x), len(y), 1, -1)
+        signal, ghosts = source.signal.reshape(len(x), len(y), -1, 1), source.place.turns.conj().T
         for other in (each for each in bands if each is not source):
-            rows = other.rows.reshape(ghosted.shape)
+            rows = other.rows.reshape(len(x), len(y), len(acquired), -1)
             for alias in range(n_aliases):
                 apart = other.place.rows - source.place.rows + alias * period / n_aliases
                 spread = [
@@ -36,7 +34,8 @@ def leakage(bands: list[Band], acquired: list[np.ndarray]) -> list[np.ndarray]:
                 ]
                 target = np.round((y + apart + period / 2) % period - period / 2).astype(int) - y[0]
                 shown = (target >= 0) & (target <= len(y) - (period > len(y) + 0.5))
-                change = np.einsum("xypc,xypc->xyp", rows[:, target % len(y)], ghosted) @ spread
+                change = (rows.take(target % len(y), axis=1) @ signal)[..., 0]
+                change = (change @ (ghosts * spread)[..., None])[..., 0]
                 total += np.abs(change.real) * shown
         with np.errstate(invalid="ignore", divide="ignore"):
             maps.append(total.ravel() / source.level)

@@ -64,19 +64,15 @@ def tried(unfolder: GrappaUnfolder, probe: Probe, whitener: np.ndarray) -> np.nd
         by_polarity[..., side, :] * (turn.conj() / (len(turns) * factor))[:, None, None, None]
         for side, turn in enumerate(turns)
     )
-    unfolding = whitener @ matrices
-    missing = whitener @ round_trip @ matrices - unfolding
+    missing = (whitener @ round_trip - whitener) @ matrices
 
     def power(images: np.ndarray) -> np.ndarray:
         return np.square(np.abs(images), dtype=float).sum(axis=2).mean(axis=2)
 
-    images = unfolding @ probe.values
-    direction = images[..., :1].conj().mT
-    folded = np.tile(direction @ whitener, len(turns))
-    g = (
-        np.sqrt(probe.variance(direction @ unfolding) / probe.variance(folded).clip(1e-300))
-        / factor
-    )
+    images = whitener @ (matrices @ probe.values)
+    direction = images[..., :1].conj().mT @ whitener
+    folded = np.tile(direction, len(turns))
+    g = np.sqrt(probe.variance(direction @ matrices) / probe.variance(folded).clip(1e-300)) / factor
     noise = probe.variance(missing) * probe.gain[:, None]
     return np.reshape([power(images), power(missing @ probe.values), noise, g], (4, -1))
 

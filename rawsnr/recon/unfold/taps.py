@@ -7,6 +7,9 @@ import numpy as np
 from rawsnr.sampling.axes import Axis
 from rawsnr.sampling.slab_lattice import Lattice
 
+_BLOCK = 96
+_WELL_CONDITIONED = 1e-5  # under a weaker weight, inverses of blocks would lose too many digits
+
 
 @dataclass(frozen=True)
 class Geometry:
@@ -125,6 +128,29 @@ def wrapped_part(
 def solve(normal: np.ndarray, cross: np.ndarray, regularization: float) -> np.ndarray:
     """Least squares with a Tikhonov weight that is a share of the mean eigenvalue."""
     ridge = max(regularization, 1e-12) * normal.trace().real / len(normal)
-    regularised = normal.copy()
-    regularised.flat[:: len(normal) + 1] += ridge or 1.0
-    return np.linalg.solve(regularised, cross)
+    size = len(normal)
+    system = np.hstack([normal, cross])
+    system[range(size), range(size)] += ridge or 1.0
+    if regularization < _WELL_CONDITIONED:
+        return np.linalg.solve(system[:, :size], cross)
+    return _solve_hermitian(system)
+
+
+def _solve_hermitian(system: np.ndarray) -> np.ndarray:
+    """A⁻¹B from [A B], which is overwritten, for a positive definite A.
+
+    It eliminates blocks in the upper half alone. numpy's general solver takes half as long again,
+    and SciPy's Cholesky solver holds the GIL.
+    """
+    size = len(system)
+    blocks = [slice(first, min(first + _BLOCK, size)) for first in range(0, size, _BLOCK)]
+    for index, block in enumerate(blocks):
+        coupling = system[block, block.stop : size].conj().T
+        rest = system[block, block.stop :]
+        rest[:] = np.linalg.inv(system[block, block]) @ rest
+        for later in blocks[index + 1 :]:
+            rows = slice(later.start - block.stop, later.stop - block.stop)
+            system[later, later.start :] -= coupling[rows] @ system[block, later.start :]
+    for block in blocks[-2::-1]:
+        system[block, size:] -= system[block, block.stop : size] @ system[block.stop :, size:]
+    return system[:, size:].copy()
