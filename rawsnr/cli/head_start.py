@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from rawsnr.errors import RawSnrError
@@ -25,7 +26,7 @@ pickle.dump(first_calls(sys.argv[1]), sys.stdout.buffer, pickle.HIGHEST_PROTOCOL
 def head_start(words: list[str]) -> Iterator[None]:
     """If the child fails, the workflow opens the file itself and explains the problem."""
     files = [word for word in words[1:] if os.access(word, os.R_OK)]
-    large = [word for word in files if os.stat(word).st_size >= _WORTHWHILE_BYTES]
+    large = [word for word in files if Path(word).stat().st_size >= _WORTHWHILE_BYTES]
     if not large or words[0] == "info" or {"--jobs", "-j"} & set(words):
         yield
         return

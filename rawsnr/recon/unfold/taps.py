@@ -8,7 +8,6 @@ from rawsnr.sampling.axes import Axis
 from rawsnr.sampling.slab_lattice import Lattice
 
 _BLOCK = 96
-_WELL_CONDITIONED = 1e-5  # under a weaker weight, inverses of blocks would lose too many digits
 
 
 @dataclass(frozen=True)
@@ -131,26 +130,29 @@ def solve(normal: np.ndarray, cross: np.ndarray, regularization: float) -> np.nd
     size = len(normal)
     system = np.hstack([normal, cross])
     system[range(size), range(size)] += ridge or 1.0
-    if regularization < _WELL_CONDITIONED:
+    try:
+        return _solve_hermitian(system.copy())
+    except np.linalg.LinAlgError:  # rounding has outweighed a very weak ridge
         return np.linalg.solve(system[:, :size], cross)
-    return _solve_hermitian(system)
 
 
 def _solve_hermitian(system: np.ndarray) -> np.ndarray:
     """A⁻¹B from [A B], which is overwritten, for a positive definite A.
 
-    It eliminates blocks in the upper half alone. numpy's general solver takes half as long again,
-    and SciPy's Cholesky solver holds the GIL.
+    This is Cholesky's method by blocks. numpy has only a general solver, which takes half as long
+    again, and SciPy's holds the GIL.
     """
     size = len(system)
     blocks = [slice(first, min(first + _BLOCK, size)) for first in range(0, size, _BLOCK)]
+    inverse_roots = []
     for index, block in enumerate(blocks):
-        coupling = system[block, block.stop : size].conj().T
-        rest = system[block, block.stop :]
-        rest[:] = np.linalg.inv(system[block, block]) @ rest
+        inverse_roots.append(np.linalg.inv(np.linalg.cholesky(system[block, block])))
+        system[block, block.stop :] = inverse_roots[-1] @ system[block, block.stop :]
         for later in blocks[index + 1 :]:
-            rows = slice(later.start - block.stop, later.stop - block.stop)
-            system[later, later.start :] -= coupling[rows] @ system[block, later.start :]
-    for block in blocks[-2::-1]:
-        system[block, size:] -= system[block, block.stop : size] @ system[block.stop :, size:]
-    return system[:, size:].copy()
+            coupling = system[block, later].conj().T
+            system[later, later.start :] -= coupling @ system[block, later.start :]
+    solution = system[:, size:].copy()
+    for block, inverse_root in zip(blocks[::-1], inverse_roots[::-1], strict=True):
+        known = system[block, block.stop : size] @ solution[block.stop :]
+        solution[block] = inverse_root.conj().T @ (solution[block] - known)
+    return solution
