@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rawsnr.runtime.compiled import kernel
+from rawsnr.runtime.compiled import inner, kernel
 
 
 def ghost_phase(navigators: np.ndarray, sweeps: np.ndarray, phase: np.ndarray) -> np.ndarray:
@@ -13,14 +13,22 @@ def ghost_phase(navigators: np.ndarray, sweeps: np.ndarray, phase: np.ndarray) -
     Navigators are (x, line, channel). Averaging the first and third of the usual
     three cancels the phase that off-resonance adds between them.
     """
-    mismatch = np.empty(len(navigators), complex)
-    _compare_polarities(navigators, sweeps, mismatch)
     corrected = phase.copy()
-    _share_out(*fit_line(mismatch), corrected)
+    _correct(navigators, sweeps, np.empty(len(navigators), complex), corrected)
     return corrected
 
 
 @kernel
+def _correct(
+    navigators: np.ndarray, sweeps: np.ndarray, work: np.ndarray, phase: np.ndarray
+) -> None:
+    """The three steps in one call, since each call may have to wait for the GIL."""
+    _compare_polarities(navigators, sweeps, work)
+    offset, slope = fit_line(work)
+    _share_out(offset, slope, phase)
+
+
+@inner
 def _compare_polarities(navigators: np.ndarray, sweeps: np.ndarray, mismatch: np.ndarray) -> None:
     """Fill `mismatch` (x,) with the inner product of the forward and the reversed navigators."""
     for x in range(len(mismatch)):
@@ -36,7 +44,7 @@ def _compare_polarities(navigators: np.ndarray, sweeps: np.ndarray, mismatch: np
         mismatch[x] = total
 
 
-@kernel
+@inner
 def _share_out(offset: float, slope: float, phase: np.ndarray) -> None:
     """Turn `phase` (sweep, x) in place by ± half of offset + slope × x, by polarity."""
     for x in range(phase.shape[1]):
