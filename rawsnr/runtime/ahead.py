@@ -34,7 +34,7 @@ def may_be_done_ahead(function: Callable[Parameters, Outcome]) -> Callable[Param
         for name, earlier, result in (each for wait in _suppliers for each in wait()):
             is_same = len(earlier) == len(arguments) and all(map(_is_same, earlier, arguments))
             if name == function.__name__ and is_same and not keywords:
-                return result  # type: ignore[no-any-return]
+                return result
         return function(*arguments, **keywords)
 
     return call

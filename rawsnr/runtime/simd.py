@@ -235,7 +235,7 @@ def gather_two(_: Any, source: Any, at: Any, stride: Any, last: Any) -> Any:
         joined = [shuffled(read(lane), read(lane + 2), range(4)) for lane in (0, 1, 4, 5)]
         results = []
         for order in ((0, 4, 2, 6), (1, 5, 3, 7)):
-            low, high = shuffled(*joined[:2], order), shuffled(*joined[2:], order)
+            low, high = (shuffled(joined[i], joined[i + 1], order) for i in (0, 2))
             results.append(builder.bitcast(shuffled(low, high, range(LANES)), _VECTOR))
         return context.make_tuple(builder, signature.return_type, results)
 

@@ -46,13 +46,24 @@ def require_same_maps(folder):
 
 
 def twix(folder):
-    path, tenth = simulated(folder, "job.dat"), simulated(folder, "tenth.dat", volumes=6)
+    path = simulated(folder, "job.dat")
     compare(
         {
             "rawsnr snr": ours(folder, "snr", path),
             "plain read": plain_read(path),
             "numpy with twixtools": peer(folder, "twixtools", path),
             "numpy with turbotwix": peer(folder, "turbotwix", path),
+        }
+    )
+    require_same_maps(folder)
+
+
+def options(folder):
+    """The same run with other options, formats and commands."""
+    path, tenth = simulated(folder, "job.dat"), simulated(folder, "tenth.dat", volumes=6)
+    compare(
+        {
+            "rawsnr snr": ours(folder, "snr", path),
             "rawsnr snr, a tenth": ours(folder, "snr", tenth),
             "--combine optimal": ours(folder, "snr", path, "--combine", "optimal"),
             "with the report": ours(folder, "snr", path)[:-1],
@@ -63,7 +74,6 @@ def twix(folder):
             "rawsnr snr --jobs 1": ours(folder, "snr", path, "--jobs", 1),
         }
     )
-    require_same_maps(folder)
 
 
 def ismrmrd(folder):
@@ -102,13 +112,16 @@ def grappa(folder):
 
 
 def multiband(folder):
-    """Three bands and three times the volumes give the bytes of the single-band run."""
-    single, path = (
-        simulated(folder, "job.dat"),
-        simulated(folder, "bands.dat", multiband=3, volumes=177),
-    )
-    commands = {"single band": [single], "3 bands": [path], "3 bands, optimal": [path, *OPTIMAL]}
-    compare({name: ours(folder, "snr", *own) for name, own in commands.items()})
+    """Four bands a third of the field of view apart, which is no whole number of the 80 rows."""
+    single = simulated(folder, "job.dat")
+    path = simulated(folder, "bands4.dat", multiband=4, fov_shift=3, slices=48)
+    commands = {"single band": [single], "4 bands": [path], "4 bands, optimal": [path, *OPTIMAL]}
+    seconds = compare({name: ours(folder, "snr", *own) for name, own in commands.items()})
+    per_byte = {name: seconds[name] / own[0].stat().st_size for name, own in commands.items()}
+    for name in list(commands)[1:]:
+        print(
+            f"  {name}, per byte over single band: {per_byte[name] / per_byte['single band']:.2f}"
+        )
 
 
 def hcp(folder):
@@ -144,7 +157,18 @@ def paper(folder):
 def main():
     usual = {
         each.__name__: each
-        for each in (twix, ismrmrd, bart, cartesian, pnc, grappa, multiband, gridding, montecarlo)
+        for each in (
+            twix,
+            options,
+            ismrmrd,
+            bart,
+            cartesian,
+            pnc,
+            grappa,
+            multiband,
+            gridding,
+            montecarlo,
+        )
     }
     known = usual | {each.__name__: each for each in (hcp, slab, paper)}
     parser = argparse.ArgumentParser(description=__doc__)

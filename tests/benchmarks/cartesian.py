@@ -2,12 +2,17 @@
 
 import shutil
 import sys
+from itertools import repeat
 from pathlib import Path
+from timeit import timeit
 
 import nibabel
 import numpy as np
+from scipy import fft
 
 import rawsnr
+from rawsnr.study.options import Options
+from rawsnr.study.study import open_study
 from tests.benchmarks.processes import compare, ours
 
 PEER = sys.executable, Path(__file__).with_name("cartesian_peer.py")
@@ -35,6 +40,7 @@ def cartesian(folder):
         require_same_map(folder)
     against_bart(folder, large)
     growth(folder, tiny, small, large)
+    against_scipy(large)
 
 
 def require_same_map(folder):
@@ -54,6 +60,20 @@ def against_bart(folder, path):
     compare({"rawsnr recon": ours(folder, "recon", path), "bart, four steps": steps})
     for name in ("k", "wide", "images", "rss"):
         (folder / f"{name}.cfl").unlink()
+
+
+def against_scipy(path):
+    """One slice from the file to channel images, beside scipy.fft on samples already in memory."""
+    images = open_study("snr", [path], Options()).runs[0].series.fourier.images[0]
+    kspace, frames = np.ones((32, 512, 1024), np.complex64), images.volumes(repeat(0))
+    steps = {
+        "rawsnr's own": lambda: next(frames),
+        "scipy.fft": lambda: fft.fft(fft.fft(kspace)[..., :512], axis=1, overwrite_x=True),
+    }
+    turns = [[timeit(step, number=1) for step in steps.values()] for _ in range(9)]
+    print("one slice of 512×512, on one thread")
+    for name, seconds in zip(steps, np.median(turns, axis=0), strict=True):
+        print(f"  {name:26}{seconds:8.3f} s")
 
 
 def growth(folder, tiny, small, large):

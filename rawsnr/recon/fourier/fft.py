@@ -93,7 +93,9 @@ def transform(table: np.ndarray, fft: tuple[Any, ...]) -> None:
 
 
 @inner
-def _four(table: np.ndarray, first: int, stop: int, gap: int, roots: np.ndarray, m: int) -> None:
+def _four(
+    table: np.ndarray, first: int, stop: int, gap: int, roots: np.ndarray, m: np.uintp
+) -> None:
     """Like the others, it transforms the floats `first` to `stop` of rows that lie `gap` apart.
 
     Only this one, the most frequent, also turns the results by the powers of `roots[m]`.

@@ -30,7 +30,7 @@ class FftReadout(NamedTuple):
     """The operator as an FFT, apart from its phase along x."""
 
     first: int
-    is_acquired: np.ndarray  # (sweep, sample)
+    weights: np.ndarray  # (sweep, sample): 1, unless a sample is filtered or not acquired
     outputs: np.ndarray  # (sweep, x): each column's row in the FFT's table
     ramps: np.ndarray  # (sweep, x): they multiply the result
     fft: Fft
@@ -114,7 +114,8 @@ class Readout:
         # The readout counts k from the middle of the line, and the FFT from its first sample.
         ramps = np.exp(self.sign * 2j * np.pi * (k[:, :1] - k.mean(axis=1, keepdims=True)) * x)
         ramps = (ramps / np.sqrt(period)).astype(np.complex64)
-        return FftReadout(self.first, self.centred[:, 0] != 0, outputs, ramps, fft)
+        weights = (self.centred[:, 0].real * np.sqrt(period)).astype(np.float32, order="C")
+        return FftReadout(self.first, weights, outputs, ramps, fft)
 
     @cached_property
     def packed(self) -> PackedReadout:

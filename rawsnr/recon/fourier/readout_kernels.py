@@ -72,20 +72,20 @@ def fft_lines(
     table: np.ndarray,
 ) -> None:
     """`readout` is an `FftReadout`, and `table` its FFT's."""
-    first, is_acquired, outputs, ramps, fft = readout
+    first, weights, outputs, ramps, fft = readout
     (n_columns, n_rows, n_floats), width, n_samples = (
         hybrid.shape,
         table.shape[1],
-        is_acquired.shape[1],
+        weights.shape[1],
     )
     for line in range(len(sweeps)):
         sweep = sweeps[line]
         for skipped in range(0, n_floats, width):
             _copy_samples(source, line, first, n_samples, skipped // 2, table)
             for n in range(len(fft[1])):
-                if n >= n_samples or not is_acquired[sweep, n]:
-                    for at in range(n * width, (n + 1) * width, FLOATS):
-                        store(table, at, spread(0))
+                weight = weights[sweep, n] if n < n_samples else np.float32(0)
+                for at in range(n * width, (n + (weight != 1)) * width, FLOATS):
+                    store(table, at, spread(weight) * load(table, at) if weight else spread(0))
             transform(table, fft)
             count = min(width, n_floats - skipped)
             for x in range(n_columns):
