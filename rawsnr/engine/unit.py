@@ -88,7 +88,7 @@ class _Accumulator:
 
         def mean_image() -> np.ndarray:
             """The (voxel, channel) mean over time. Steps are linear, so they act on it once."""
-            return opened.through_steps(held.mean[None, None])[0].astype(complex)
+            return opened.through_steps(held.mean).astype(complex)
 
         self.streamed = opened = replace(opened, images=held)
         mean = None if opened.lattice_moves else mean_image

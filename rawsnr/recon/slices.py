@@ -10,15 +10,12 @@ from typing import Protocol
 
 import numpy as np
 
-from rawsnr.matrix_field import VOLUMES_AT_ONCE
 from rawsnr.noise.image import ImageNoise
+from rawsnr.recon.blocks import BLOCK_BYTES, blocks
 from rawsnr.recon.steps import Step, Unfolding
 from rawsnr.recon.unfold.aliases import aliased_signals
 from rawsnr.recon.unfold.unfolders import Unfolder
-from rawsnr.runtime.simd import aligned_complex
 
-_BLOCK_BYTES = 100 * 2**20  # of the volumes that go through the steps together
-_STRIP_BYTES = 2**19  # of the columns of those that do so together, within the cache
 _COMPLEX_BYTES = 8
 
 
@@ -94,7 +91,7 @@ class Slice:
     def working_bytes(self) -> int:
         """Roughly the memory that streaming this slice takes."""
         image_bytes = _COMPLEX_BYTES * self.n_voxels * self.images.n_values
-        block_bytes = 2 * _BLOCK_BYTES if self.unfolder else 0
+        block_bytes = 2 * BLOCK_BYTES if self.unfolder else 0
         return 12 * image_bytes + self.matrix_bytes + block_bytes
 
     def open(self) -> "Slice":
@@ -132,22 +129,9 @@ class Slice:
         mean = total[unfolding.source_voxels] / len(numbers)
         return aliased_signals(self.unfolder, self.other_bands, unfolding.matrices, mean)
 
-    def through_steps(self, strips: np.ndarray) -> np.ndarray:
-        """(volume, voxel, channel) images from source images as (strip, volume, voxel, value).
-
-        The strips are equally many columns each. One goes through all steps before the next does.
-        """
-        n_voxels = self.n_voxels // len(strips)
-        for index, images in enumerate(strips):
-            voxels = slice(index * n_voxels, (index + 1) * n_voxels)
-            for step in self.steps:
-                images = step.apply(images, voxels)
-            if self.combine:
-                images = self.combine(images)[..., None]
-            if not index:
-                whole = np.empty((len(images), self.n_voxels, images.shape[2]), np.complex64)
-            whole[:, voxels] = images
-        return whole
+    def through_steps(self, image: np.ndarray) -> np.ndarray:
+        """The (voxel, channel) image from one source image."""
+        return np.asarray(_through_steps([self], image[None, None])[0][0])
 
     def volumes(self, numbers: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
         """Channel images as (voxel, channel). Each is valid until the next is asked for."""
@@ -166,32 +150,43 @@ def stream_unit(
         for image in unit[0].images.volumes(map(int, numbers)):
             yield 0, image
         return
-    for block in _blocks(unit[0], numbers):
-        for index, member in enumerate(unit):
-            yield from ((index, image) for image in member.through_steps(block))
+    # Slices that give one value per voxel have room to go through the steps together.
+    are_small = all(member.combine or member.n_channels == 1 for member in unit)
+    turns = [range(len(unit))] if are_small else [range(i, i + 1) for i in range(len(unit))]
+    sources = unit[0].images.volumes(map(int, numbers))
+    for block in blocks(sources, unit[0].shape[0], len(numbers)):
+        for indices in turns:
+            results = _through_steps([unit[index] for index in indices], block)
+            for index, images in zip(indices, results, strict=True):
+                yield from ((index, image) for image in images)
 
 
-def _blocks(member: Slice, numbers: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
-    """A slice's source images as (strip, volume, voxel, value), each valid until the next."""
-    for count, image in enumerate(member.images.volumes(map(int, numbers))):
-        if count == 0:
-            block = _empty_block(image, member.shape[0], len(numbers))
-            n_strips, block_size = block.shape[:2]
-        block[:, count % block_size] = image.reshape(n_strips, -1, image.shape[1])
-        n_filled = count % block_size + 1
-        if n_filled == block_size or count + 1 == len(numbers):
-            yield block[:, :n_filled]
+def _through_steps(members: list[Slice], block: np.ndarray) -> list[np.ndarray]:
+    """Each slice's (volume, voxel, channel) images, from a (strip, volume, voxel, value) block.
 
-
-def _empty_block(image: np.ndarray, n_columns: int, n_volumes: int) -> np.ndarray:
-    """Room for some of `n_volumes` source images, as (strip, volume, voxel, value)."""
-    size = max(1, min(20 * VOLUMES_AT_ONCE, _BLOCK_BYTES // image.nbytes))
-    if size > VOLUMES_AT_ONCE:
-        size -= size % VOLUMES_AT_ONCE
-    size = min(size, n_volumes)
-    least = min(n_columns, size * image.nbytes // _STRIP_BYTES)
-    n_strips = next(n for n in range(max(1, least), n_columns + 1) if n_columns % n == 0)
-    return aligned_complex((n_strips, size, len(image) // n_strips, image.shape[1]))
+    A strip goes through all steps before the next does. A first step that is equal for several
+    slices is made once.
+    """
+    n_voxels, results = members[0].n_voxels // len(block), []
+    for number, strip in enumerate(block):
+        voxels = slice(number * n_voxels, (number + 1) * n_voxels)
+        after_first: dict[Step, np.ndarray] = {}
+        for index, member in enumerate(members):
+            images = strip
+            for step in member.steps[:1]:
+                if step not in after_first:
+                    after_first[step] = step.apply(strip, voxels)
+                images = after_first[step]
+            for step in member.steps[1:]:
+                images = step.apply(images, voxels)
+            if member.combine:
+                images = member.combine(images)[..., None]
+            if not number:
+                results.append(
+                    np.empty((len(images), member.n_voxels, images.shape[2]), np.complex64)
+                )
+            results[index][:, voxels] = images
+    return results
 
 
 def units_of(slices: Sequence[Slice]) -> list[list[int]]:

@@ -12,12 +12,19 @@ from rawsnr.recon.calibration.band_layout import bands_of, layout_notes
 from rawsnr.recon.calibration.compression import compress
 from rawsnr.recon.calibration.reference_motion import warn_of_motion
 from rawsnr.recon.calibration.reference_scans import in_plane_references, single_band
-from rawsnr.recon.calibration.regularisation import Regularisation, check_fit, regularise, spread
+from rawsnr.recon.calibration.regularisation import (
+    Regularisation,
+    check_fit,
+    probed_groups,
+    regularise,
+    spread,
+)
 from rawsnr.recon.fourier.images import FourierImages
 from rawsnr.recon.series import Calibration, Series
 from rawsnr.recon.unfold.bands import Bands
-from rawsnr.recon.unfold.group import Group, fit_group
+from rawsnr.recon.unfold.group import Group, GroupFit, fit_group
 from rawsnr.recon.unfold.references import Reference
+from rawsnr.recon.unfold.split_slice import equation_bytes
 from rawsnr.recon.unfold.unfolders import SenseUnfolder, Unfolder
 from rawsnr.runtime.parallel import Workers
 from rawsnr.sampling.references import is_interleaved
@@ -27,6 +34,7 @@ from rawsnr.warning import WarningKind, WarningLog
 _LEAST_REFERENCE_CONTRAST = 2.0
 _CENTRAL_ROWS = 12  # on each side
 _COMPRESSED_SLICES = 16
+_EARLY_BYTES = 2**28
 _SENSE_REGULARIZATION = 1e-5  # more would shrink the signal where g is high
 
 
@@ -53,13 +61,16 @@ def calibrate(
     if not plan.is_folded:
         return Calibration(series.name, mixing, (), series_bands, summary, notes)
     groups = _groups(series, series_bands, references, singles, mixing)
-    # Choosing the regularisation keeps only one core busy, so the check for motion runs beside it.
+    # Choosing the regularisation keeps only one core busy, so other work runs beside it.
+    early = _early_groups(series, groups, workers)
     tasks: list[Callable[[], Any]] = [partial(_choose_weight, series, groups, workers)]
+    tasks += [partial(GroupFit, groups[index]) for index in early]
     if bands is None:
         tasks.append(partial(warn_of_motion, series, references, series_bands, warnings))
-    choice = workers.threads.run("", tasks)[0]
+    choice, *outcomes = workers.threads.run("", tasks)
+    fits = dict(zip(early, outcomes, strict=False))
     unfolders, summary["unfolding"] = _fit_unfolders(
-        series, series_bands, groups, choice, workers, warnings
+        series, series_bands, groups, choice, fits, workers, warnings
     )
     _warn_of_fold_over(series, unfolders, warnings)
     return Calibration(series.name, mixing, unfolders, series_bands, summary, notes)
@@ -102,6 +113,14 @@ def _groups(
     ]
 
 
+def _early_groups(series: Series, groups: list[Group], workers: Workers) -> list[int]:
+    """The multiband groups whose equations are set up before their weight is known."""
+    if series.plan.bands == 1 or series.choices.unfold != "grappa" or workers.executor is not None:
+        return []
+    others = sorted(set(range(len(groups))) - set(probed_groups(series, groups)))
+    return others[: _EARLY_BYTES // equation_bytes(series.n_channels)]
+
+
 def _choose_weight(series: Series, groups: list[Group], workers: Workers) -> Regularisation:
     """GRAPPA's regularisation is found by trial, and SENSE has a fixed one."""
     if series.choices.unfold == "grappa":
@@ -117,13 +136,19 @@ def _fit_unfolders(
     bands: Bands | None,
     groups: list[Group],
     choice: Regularisation,
+    fits: dict[int, GroupFit],
     workers: Workers,
     warnings: WarningLog,
 ) -> tuple[list[Unfolder], dict[str, object]]:
-    """Fit every group that is not yet fitted: the unfolders by slice, and their summary."""
+    """The unfolders by slice, and their summary. `fits` are the groups' that are already set up."""
     plan, choices, (weight, figures, by_group) = series.plan, series.choices, choice
     unfitted = [index for index in range(len(groups)) if index not in by_group]
-    tasks = [partial(fit_group, groups[index], choices.unfold, weight) for index in unfitted]
+    tasks = [
+        partial(fits[index].grappa, weight)
+        if index in fits
+        else partial(fit_group, groups[index], choices.unfold, weight)
+        for index in unfitted
+    ]
     by_group |= dict(zip(unfitted, workers.run("Calibrating", tasks), strict=True))
 
     slices_by_group = _slices_by_group(series, bands)

@@ -51,6 +51,11 @@ def spread(count: int, most: int) -> list[int]:
     ).tolist()
 
 
+def probed_groups(series: Series, groups: list[Group]) -> list[int]:
+    """The indices of the groups on which weights are tried."""
+    return spread(len(groups), 1 if series.plan.bands > 1 else _PROBED_SLICES)
+
+
 def regularise(series: Series, groups: list[Group], workers: Workers) -> Regularisation:
     """Choose GRAPPA's regularisation weight by trying kernels on a few of the `groups`.
 
@@ -58,7 +63,7 @@ def regularise(series: Series, groups: list[Group], workers: Workers) -> Regular
     raised further if the reference fits the run poorly.
     """
     plan, local_workers = series.plan, workers.threads
-    probed = spread(len(groups), 1 if plan.bands > 1 else _PROBED_SLICES)
+    probed = probed_groups(series, groups)
     fits = local_workers.run("", [partial(GroupFit, groups[index]) for index in probed])
     places = _probed_places(series)
 

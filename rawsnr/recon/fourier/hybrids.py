@@ -50,9 +50,9 @@ class Hybrids:
             yield hybrid.reshape(-1, images.n_channels)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class PhaseTransform:
-    """The step from hybrids to the images of one band. A further step must follow it."""
+    """The step from hybrids to the images of one band. Bands with one offset have equal steps."""
 
     source: Hybrids
     offset: float  # the band's voxel y shows in the collapsed image at y less this

@@ -247,7 +247,8 @@ class FourierSource:
         elif unfolder and self._shares_hybrids(excitation):
             hybrids, place = Hybrids(replace(seen, shift=collapsed.shift)), unfolder.place
             images = shared.setdefault((excitation, 0), hybrids)
-            steps.insert(0, PhaseTransform(hybrids, place.rows if place.line_shift else 0))
+            assert isinstance(images, Hybrids)
+            steps.insert(0, PhaseTransform(images, place.rows if place.line_shift else 0))
         else:
             images = shared.setdefault((excitation, seen.shift), seen)
         before_steps: Slice = FourierSlice(

@@ -11,6 +11,7 @@ from fractions import Fraction
 import numpy as np
 
 from rawsnr.errors import require
+from rawsnr.recon.unfold.assignment import best_match
 from rawsnr.recon.unfold.band_fits import (
     CoilFit,
     Lines,
@@ -157,16 +158,6 @@ def _require_settled(name: str, choice: Choice, claims: Claims, witness: str) ->
     )
 
 
-def _best_match(shares: np.ndarray) -> np.ndarray:
-    """For each row a column of its own, so that their `shares` add up to the most."""
-    favourites = shares.argmax(axis=1)
-    if len(set(favourites)) == len(favourites):  # as usual, which spares half a second of imports
-        return np.asarray(favourites)
-    from scipy.optimize import linear_sum_assignment
-
-    return np.asarray(linear_sum_assignment(shares, maximize=True)[1])
-
-
 def _fit_sum(
     name: str, fit: SumFit, stack: np.ndarray, claims: Claims, step: int
 ) -> tuple[Choice, list[int], bool]:
@@ -179,7 +170,7 @@ def _fit_sum(
     for origin in dict.fromkeys((0, n_bands - 1, n_bands // 2)):
         for shift in candidates(step, claims.fov_shift):
             shares = fit.shares(stack, _band_shifts((shift, origin), n_bands)).T
-            matches[shift, origin] = match = _best_match(shares)
+            matches[shift, origin] = match = best_match(shares)
             explained[shift, origin] = shares[range(n_groups), match].sum()
     most = max(explained.values())
     misfits = {layout: fit.misfit(share, most) for layout, share in explained.items()}

@@ -15,6 +15,11 @@ ROWS, _COLUMNS = 32, 48  # of the reference; the centre holds nearly all the ene
 _REACH = 2
 
 
+def equation_bytes(n_channels: int) -> int:
+    """About the memory that one group's equations take, for two polarities."""
+    return 2 * 16 * ((2 * _REACH + 1) ** 2 * n_channels) ** 2
+
+
 class SplitSliceFit:
     def __init__(self, bands: list[np.ndarray], turns: list[np.ndarray] | None, step: int) -> None:
         """`bands` are whitened, shifted references without a ghost, as (row, x, channel).
