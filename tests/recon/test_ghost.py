@@ -38,6 +38,7 @@ def notes(run):
         ({"partial_fourier": 0.75, "format": "ismrmrd"}, UNEVEN, {}),
         ({}, UNEVEN, {"filter": "hann", "virtual_channels": 6}),
         ({"acceleration": 2}, UNEVEN, {"regularization": 1e-3}),
+        ({"acceleration": 2}, {"ghost_curve": 0.15}, {"virtual_channels": 6}),
     ],
 )
 def test_most_of_an_uneven_ghost_goes(simulate, figure, settings, ghosts, options):

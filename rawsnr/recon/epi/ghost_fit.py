@@ -98,7 +98,11 @@ def fit_ghost(
         return None
     powers = _polynomials(n_columns, *columns[air[0][[0, -1]]])
     at_air = powers[columns[air[0]], None]
-    slope_ghost = unfolded((ghosting @ (transform.conj().T * lines.positions)).astype("c8") @ image)
+    slope_ghost = np.zeros_like(image)
+    # This unfolds the image again, which one of virtual channels does not allow.
+    if with_slope or (beyond and beyond.slope.any()):
+        times_y = ghosting @ (transform.conj().T * lines.positions)
+        slope_ghost = unfolded(times_y.astype(np.complex64) @ image)
     if beyond:
         turned = folded_ghost * (beyond.along_x[columns, None, None] + beyond.by_channel)
         image = image + unfolded(turned) + slope_ghost * beyond.slope[columns, None, None]
