@@ -27,7 +27,8 @@ def head_start(words: list[str]) -> Iterator[None]:
     """If the child fails, the workflow opens the file itself and explains the problem."""
     files = [word for word in words[1:] if os.access(word, os.R_OK)]
     large = [word for word in files if Path(word).stat().st_size >= _WORTHWHILE_BYTES]
-    if not large or words[0] == "info" or {"--jobs", "-j"} & set(words):
+    limits_jobs = any(word.startswith(("--jobs", "-j")) for word in words)  # also as -j1
+    if not large or words[0] == "info" or limits_jobs:
         yield
         return
     command = [sys.executable, "-P", "-c", _CHILD, large[0], *sys.path]

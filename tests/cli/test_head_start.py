@@ -25,3 +25,11 @@ def test_a_head_start_gives_the_same_summary(cli, simulate, tmp_path, monkeypatc
         monkeypatch.delattr(checked, "checked_sampling")
         monkeypatch.delattr(measure, "_measure")
     assert summary_of(cli, path, tmp_path / "ahead", *options) == expected
+
+
+@pytest.mark.parametrize("jobs", [("--jobs", "1"), ("--jobs=1",), ("-j1",)])
+def test_one_job_starts_no_second_process(cli, simulate, tmp_path, monkeypatch, jobs):
+    path = simulate(matrix=(16, 16), channels=4, volumes=5).path
+    monkeypatch.setattr(head_start, "_WORTHWHILE_BYTES", path.stat().st_size)
+    monkeypatch.delattr(head_start, "subprocess")
+    assert summary_of(cli, path, tmp_path, *jobs)["runs"]
