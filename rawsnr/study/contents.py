@@ -40,6 +40,7 @@ class Contents:
     courses: list[Course] = field(default_factory=list)
     limits: list[dict[str, Any]] = field(default_factory=list)  # for the summary's answer
     saved_summary: dict[str, Any] | None = None  # of a result that was read from its folder
+    jobs: int | None = None  # the most threads that writing it may take
 
     def add_maps(
         self,

@@ -134,7 +134,7 @@ def open_study(
     options = narrowed(settings, Options, **changes)
     require(inputs, f"`{command}` needs a run. Give at least one file.")
     method = resolve(options.combine)
-    contents = Contents(command, described(list(inputs)), recorded(settings))
+    contents = Contents(command, described(list(inputs)), recorded(settings), jobs=options.jobs)
     confounds = _confounds_by_file(options, len(inputs))
     is_image = [not isinstance(source, Scan) and file_kind(source) == "image" for source in inputs]
     if accepts_nifti and any(is_image):

@@ -168,13 +168,15 @@ def _images(
             if scratch is not None:
                 described = (fields if suffix == "bold" else untimed) | units
                 shape = (*grid.shape, len(places))
-                write = partial(write_series, scratch, shape, grid, volumes=places)
+                write = partial(
+                    write_series, scratch, shape, grid, volumes=places, jobs=contents.jobs
+                )
                 images.append((Image(f"{stem}{part}_{suffix}", described, grid.affine), write))
     if name.task and (reference := contents.maps.get("sbref" + run.suffix)) is not None:
         of_run = "SliceTiming", "MultibandAccelerationFactor", "NumberOfVolumesDiscardedByUser"
         described = {key: value for key, value in untimed.items() if key not in of_run}
         image = Image(f"{stem}{magnitude}_sbref", described, grid.affine)
-        images.append((image, partial(write_map, reference, grid)))
+        images.append((image, partial(write_map, reference, grid, jobs=contents.jobs)))
     return images
 
 

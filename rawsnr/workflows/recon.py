@@ -58,6 +58,6 @@ def reconstruct(settings: ReconSettings) -> Result:
                 name, values = stem + run.suffix, scratch.mapped().T
                 values = values[..., 0] if values.shape[3:] == (1,) else values
                 contents.maps[name], contents.grids[name] = values, run.grid
-                writer = partial(write_series, scratch, values.shape, run.grid)
+                writer = partial(write_series, scratch, values.shape, run.grid, jobs=contents.jobs)
                 contents.writers[f"{name}.nii.gz"] = writer
     return Result(contents)

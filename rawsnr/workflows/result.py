@@ -150,7 +150,7 @@ class Result:
 
         contents = self._contents
         writers: dict[str, Writer] = {
-            f"{name}.nii.gz": partial(write_map, values, contents.grids[name])
+            f"{name}.nii.gz": partial(write_map, values, contents.grids[name], jobs=contents.jobs)
             for name, values in self.maps.items()
             if name in contents.grids
         }

@@ -74,15 +74,15 @@ def read_map(path: Path) -> tuple[np.ndarray, Grid]:
     return scratch.mapped().T, grid
 
 
-def _compressed(path: Path, n_bytes: int) -> Any:
+def _compressed(path: Path, n_bytes: int, jobs: int | None) -> Any:
     """A gzip file that is open for writing, with as many threads as `n_bytes` can keep busy."""
-    threads = min(usable_cores(), 8, n_bytes // _BYTES_PER_THREAD)
-    return igzip_threaded.open(path, "wb", compresslevel=1, threads=threads)
+    threads = min(jobs or usable_cores(), 8, n_bytes // _BYTES_PER_THREAD)
+    return igzip_threaded.open(path, "wb", compresslevel=1, threads=threads if threads > 1 else 0)
 
 
-def write_map(values: np.ndarray, grid: Grid, path: Path) -> None:
+def write_map(values: np.ndarray, grid: Grid, path: Path, jobs: int | None = None) -> None:
     """Write `values` (x, y, z) or (x, y, z, n) on `grid` as a float32 .nii.gz file."""
-    with _compressed(path, 4 * values.size) as file:
+    with _compressed(path, 4 * values.size, jobs) as file:
         file.write(_header(values.shape, np.dtype(np.float32), grid))
         file.write(np.asfortranarray(values, np.float32).T.data.cast("B"))
 
@@ -93,12 +93,13 @@ def write_series(
     grid: Grid,
     path: Path,
     volumes: Iterable[int] | None = None,
+    jobs: int | None = None,
 ) -> None:
     """Write a scratch array (volume, z, y, x) as a .nii.gz file of `shape` (x, y, z, volume).
 
     `volumes` chooses which to write; by default all.
     """
-    with _compressed(path, scratch.dtype.itemsize * prod(shape)) as file:
+    with _compressed(path, scratch.dtype.itemsize * prod(shape), jobs) as file:
         file.write(_header(shape, scratch.dtype, grid))
         if volumes is None:
             scratch.copy_to(file)

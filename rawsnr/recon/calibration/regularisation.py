@@ -27,7 +27,7 @@ from rawsnr.recon.unfold.budget import (
 from rawsnr.recon.unfold.group import Group, GroupFit
 from rawsnr.recon.unfold.mismatch import Trial, raised, tried
 from rawsnr.recon.unfold.unfolders import GrappaUnfolder, Unfolder
-from rawsnr.runtime.parallel import Workers
+from rawsnr.runtime.parallel import Workers, stop_if_cancelled
 from rawsnr.sampling.references import is_interleaved
 from rawsnr.warning import WarningKind, WarningLog
 
@@ -70,6 +70,7 @@ def regularise(series: Series, groups: list[Group], workers: Workers) -> Regular
     @cache
     def solved(weight: float) -> list[list[GrappaUnfolder]]:
         """For each probed group, its slices' unfolders at this weight."""
+        stop_if_cancelled()
         return local_workers.run("", [partial(fit.grappa, weight) for fit in fits])
 
     def unfolders(weight: float) -> list[GrappaUnfolder]:
