@@ -288,7 +288,8 @@ def _check_acceleration(scan: Scan, factor: int, sampling: Sampling, warnings: W
             f"{scan.name}: {scan.n_channels} channels are few for R = {factor}. Check the image "
             "for aliasing, which counts as signal.",
         )
-    if np.ptp(sampling.first[sampling.counts[:, 0, 0] > 0, 0] % sampling.acceleration):
+    first_rows = sampling.first[sampling.counts[:, 0, 0] > 0, 0]  # none if a partition is missing
+    if len(np.unique(first_rows % sampling.acceleration)) > 1:
         warnings.add(
             WarningKind.POSSIBLE_ALIASING,
             f"{scan.name} acquires other lines from one volume to the next. What aliasing remains "

@@ -1,8 +1,13 @@
 from tests.fuzz import SOUND, fuzz, in_turn
 from tests.fuzz_originals import ORIGINALS
 
-# A cut shape, a signalling NaN, and the largest slice counter.
-HARD = [("seq-epi", 79), ("stream", 2589), ("twix-vb", 3697)]
+HARD = [
+    ("seq-epi", 79),  # a cut shape
+    ("stream", 2589),  # a signalling NaN
+    ("twix-vb", 3697),  # the largest slice counter
+    ("seq-epi", 7116),  # a slice without the first partition
+    ("integrated", 14472),  # a header that is no dataset
+]
 
 
 def test_mutated_files_give_results_or_clear_errors():

@@ -133,6 +133,9 @@ def _is_image_series(_: str, item: object) -> bool | None:
 
 
 def _scan(path: Path, group: h5py.Group, peeker: Peeker) -> Scan:
+    for name in ("xml", "data"):
+        if not isinstance(group[name], h5py.Dataset):
+            raise ValueError(f"its '{name}' is not a dataset")
     records = group["data"]
     is_list = records.ndim and records.size == max(records.shape)
     if not is_list or not {"head", "data"} <= set(records.dtype.names or ()):
