@@ -28,7 +28,7 @@ class Analysis:
     extras: list[Any] = field(default_factory=list)  # by slice
     phase: Scratch | None = None
 
-    @property
+    @cached_property
     def amplitude(self) -> np.ndarray:
         """The signal, without magnitude bias if the noise is known."""
         if "floor" not in self.raw:

@@ -21,6 +21,8 @@ from rawsnr.warning import WarningLog
 
 # Squares of smaller values are lost in single precision; scanners write noise near 1e-6.
 _SMALLEST_PEAK = 1e-15
+# Its lines, image, sum and mean, and the maps. It needs no weights and no double precision.
+_IMAGES_OF_PLAIN_RSS = 6
 
 
 def stream(
@@ -74,7 +76,7 @@ def _stream_raw(
         for z, (source, make) in enumerate(zip(slices, makers, strict=True))
     ]
     units = [[tasks[z] for z in unit] for unit in units_of(slices)]
-    unit_bytes = _unit_bytes(units[0], wanted.covariance or method.may_use_covariance)
+    unit_bytes = _unit_bytes(units[0], method)
     by_slice: dict[int, SliceOutcome] = {}
     for unit_outcomes in workers.run(
         stage, [partial(run_unit, unit) for unit in units], unit_bytes
@@ -88,11 +90,14 @@ def _stream_raw(
     return Analysis(run, maps, traces, series, channels, extras, phase=phase)
 
 
-def _unit_bytes(unit: list[SliceTask], with_covariance: bool) -> int:
+def _unit_bytes(unit: list[SliceTask], method: Method) -> int:
     """Roughly the memory that streaming one unit takes, which limits the number of workers."""
-    first = unit[0].source
+    first, wanted = unit[0].source, unit[0].wanted
+    needs_channels = wanted.covariance or wanted.inspect or wanted.replicas
+    if method.name == "rss" and not (first.unfolder or first.steps or needs_channels):
+        return _IMAGES_OF_PLAIN_RSS * first.image_bytes
     total = first.working_bytes + min((len(unit) - 1) * first.matrix_bytes, MATRIX_BYTES // 2)
-    if with_covariance:
+    if wanted.covariance or method.may_use_covariance:
         total += covariance_bytes(first.n_voxels, 2 * first.n_channels, unit[0].design)
     return total
 

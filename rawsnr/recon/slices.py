@@ -88,11 +88,15 @@ class Slice:
         return _COMPLEX_BYTES * n_matrices * self.n_channels * self.images.n_values
 
     @property
+    def image_bytes(self) -> int:
+        """The size of one source image."""
+        return _COMPLEX_BYTES * self.n_voxels * self.images.n_values
+
+    @property
     def working_bytes(self) -> int:
         """Roughly the memory that streaming this slice takes."""
-        image_bytes = _COMPLEX_BYTES * self.n_voxels * self.images.n_values
         block_bytes = 2 * BLOCK_BYTES if self.unfolder else 0
-        return 12 * image_bytes + self.matrix_bytes + block_bytes
+        return 12 * self.image_bytes + self.matrix_bytes + block_bytes
 
     def open(self) -> "Slice":
         """The slice ready to stream: its unfolding matrices are built, and are its last step."""
