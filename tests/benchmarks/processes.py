@@ -10,8 +10,8 @@ import numpy as np
 
 RAWSNR = sys.executable, "-m", "rawsnr"
 _READ = """
-import sys
-buffer = bytearray(2**20)
+import mmap, sys
+buffer = mmap.mmap(-1, 2**20)  # whole pages, which some processors fill much faster
 with open(sys.argv[1], "rb", buffering=0) as file:
     while file.readinto(buffer): pass
 """
