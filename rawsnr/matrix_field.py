@@ -7,10 +7,10 @@ matrices and stay in the cache, so each matrix is summed up when it is needed.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from rawsnr.runtime.cached import cached_property
 from rawsnr.runtime.compiled import inner, kernel
 from rawsnr.runtime.simd import (
     FLOATS,

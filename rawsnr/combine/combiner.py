@@ -25,6 +25,7 @@ class Thermal:
     whitening_bias: float = 1.0  # by which `sd` was raised, for weights from few noise samples
     other_weights: np.ndarray | None = None  # if it would use others in a fully sampled scan
     rows: np.ndarray | None = None  # (voxel, value): wᴴW, if there is an unfolding W
+    linear_variance: np.ndarray | None = None  # wᴴΨw before any correction; always set with `rows`
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -79,7 +80,7 @@ class Combiner:
             return self._thermal_of_plain_rss(data)
         weights = self.linear_weights(data.signal)
         rows = None if noise.unfolding is None else noise.unfolding.combined(weights)
-        variance = (
+        variance = linear_variance = (
             noise.variance(weights) if rows is None else noise.gain * noise.variance_of_rows(rows)
         )
         floor, floor_variance = variance, variance**2
@@ -113,7 +114,9 @@ class Combiner:
             variance, floor = variance * bias**2, floor * floor_bias
             floor_variance = floor_variance * floor_bias * bias**2
         sd = np.sqrt(variance.clip(0) / 2)
-        return Thermal(lambda: weights, sd, floor, floor_variance, bias, without_folding, rows)
+        return Thermal(
+            lambda: weights, sd, floor, floor_variance, bias, without_folding, rows, linear_variance
+        )
 
     def _thermal_of_plain_rss(self, data: SliceData) -> Thermal:
         """The same for rss where all voxels share Ψ₀, which needs no array of weights."""

@@ -5,6 +5,7 @@ import numpy as np
 from rawsnr.combine.walsh import SMALL_PATCH, Patch, dominant_directions, whitened_signal
 from rawsnr.noise.image import voxel_chunks
 from rawsnr.stats.covariance import CovarianceSum
+from rawsnr.stats.patches import patches_around
 from rawsnr.stats.slice_statistics import SliceData
 
 _BIRDCAGE_REACH = _PHASE_BLURS = 2
@@ -60,15 +61,9 @@ def with_smooth_phase(weights: np.ndarray, data: SliceData) -> np.ndarray:
     """
     blurred = data.signal.reshape(*data.source.shape, -1)
     for _ in range(_PHASE_BLURS):
-        blurred = np.sum(neighbourhood(blurred), axis=0)
+        blurred = patches_around(blurred, 3).sum(axis=(2, 3))
     turns = np.angle(np.vecdot(weights, blurred.reshape(weights.shape)))
     return weights * np.exp(1j * turns)[:, None]
-
-
-def neighbourhood(values: np.ndarray) -> list[np.ndarray]:
-    """(read, phase, ...) values shifted to each of the 3×3 neighbours; zero beyond the edge."""
-    padded = np.pad(values, [(1, 1), (1, 1)] + [(0, 0)] * (values.ndim - 2))
-    return [padded[i : i + len(values), j : j + values.shape[1]] for i, j in np.ndindex(3, 3)]
 
 
 def starc_weights(data: SliceData, voxels: np.ndarray) -> np.ndarray:

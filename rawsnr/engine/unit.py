@@ -199,7 +199,8 @@ def _noise_results(
     thermal = combiner.thermal(data, mean_square)
     maps = {"sd": thermal.sd, "floor": thermal.floor, "floor_variance": thermal.floor_variance}
     if thermal.rows is not None:
-        unfolded_variance = data.noise.gain * data.noise.variance_of_rows(thermal.rows)
+        unfolded_variance = thermal.linear_variance
+        assert unfolded_variance is not None
         folded_variance = data.noise.variance(thermal.weights_without_folding, False)
         # Zero-filled images hold 1/R of the noise power of a fully sampled scan.
         with np.errstate(invalid="ignore", divide="ignore"):
